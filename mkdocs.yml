@@ -5,36 +5,40 @@ theme:
   highlightjs: false
   navigation_depth: 3
 
+exclude_docs: pictures.py
+
 nav:
   - Overview: index.md
-  - Using it:
-      - command-line.md
+  - Getting started:
       - transforms.md
-      - grids.md
-      - conventions.md
-      - tilings.md
-      - steering.md
-      - ball.md
-      - fields.md
-      - files.md
-      - plots.md
+      - choosing.md
       - migrating.md
-  - Layers:
-      - networks.md
+  - Tasks:
+      - files.md
       - denoising.md
       - restoration.md
-      - training.md
-      - scattering.md
-      - classification.md
       - polarization.md
       - spectra.md
       - component-separation.md
-  - Running it:
+      - winds.md
+      - fields.md
+      - steering.md
+      - ball.md
+      - scattering.md
+      - networks.md
+      - classification.md
+      - training.md
+  - Reference:
+      - command-line.md
+      - formats.md
+      - grids.md
+      - conventions.md
+      - tilings.md
       - pytorch.md
       - cuda.md
       - performance.md
       - architecture.md
-  - reference.md
+      - reference.md
 
 validation:
   omitted_files: warn
