@@ -1,6 +1,9 @@
 """A `WaveletUNet` and torch-harmonics' SFNO on one step of advection, at equal weights and steps.
 
-python -m benchmarks.advection
+    python -m benchmarks.advection
+
+The grid is Gaussian, 24 × 48. Each model takes 1,000 steps of 8 examples on one thread, with the
+same optimizer and learning rate, and is scored on 128 others. A complex weight counts as two.
 """
 
 import argparse

@@ -1,6 +1,8 @@
 """A `WaveletBlock`'s time beside that of the transforms that it calls, its memory and its error.
 
-python -m benchmarks.block
+    python -m benchmarks.block
+
+A plain round trip is `WaveletTransform` and its inverse, with no finer grid for the gate.
 """
 
 import argparse

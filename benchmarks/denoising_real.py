@@ -2,8 +2,9 @@
 
     python -m benchmarks.denoising_real --data FOLDER
 
-Each clean map is taken as it is, and gets independent noise in each pixel. Errors are weighted by
-area. A star marks a map whose finest wavelet scale has more noise than signal.
+Each clean map is taken as it is, and gets independent noise in each pixel, relative to its rms
+about its mean. Errors are weighted by area. A star marks a map whose finest wavelet scale has more
+noise than signal.
 """
 
 import argparse

@@ -1,4 +1,7 @@
-"""A field at scattered points, and the adjoint, beside ducc0 at an accuracy of 1e-10 (float64)."""
+"""A field at scattered points, and the adjoint, beside ducc0 at an accuracy of 1e-10 (float64).
+
+ducc0's is `synthesis_general`, and at spin 0 it is always given a real field.
+"""
 
 import argparse
 import math

@@ -1,6 +1,8 @@
 """Harmonic transforms of one large map beside ducc0, and of many small ones beside torch-harmonics.
 
-python -m benchmarks.harmonics [--only large | small] [--L 512 2048]
+    python -m benchmarks.harmonics [--only large | small] [--L 512 2048]
+
+ducc0's pair is `analysis_2d` and `synthesis_2d`. torch-harmonics' grid is L × 2L.
 """
 
 import argparse

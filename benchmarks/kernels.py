@@ -1,6 +1,9 @@
 """The CPU kernels' share of the machine's peak rate, in float64 (python -m benchmarks.kernels).
 
 The peak is that of a loop of independent multiply-adds on every thread, timed in turn with them.
+Times include reading and writing the arrays. The contraction and the sum over l are credited with
+each product in their recursion and sums. The others get 5n·log₂n operations for each DFT, and
+nothing for the quadrature, which more than doubles the DFTs of an analysis.
 """
 
 import argparse

@@ -1,4 +1,7 @@
-"""E/B separation by a fit, against the pseudo estimator, through a binary HEALPix mask."""
+"""E/B separation by a fit, against the pseudo estimator, through a binary HEALPix mask.
+
+Noise is white, and relative to the sky's rms.
+"""
 
 import argparse
 from pathlib import Path

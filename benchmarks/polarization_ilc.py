@@ -1,4 +1,8 @@
-"""SpinILC on simulated skies: residual power beside one global ILC, and the ILC bias."""
+"""SpinILC on simulated skies: residual power beside one global ILC, and the ILC bias.
+
+The residual is the power of the estimate minus the CMB, over that of the global ILC. The bias is
+the cross power of that difference with the CMB, over the CMB's power. `simulate` has the skies.
+"""
 
 import argparse
 import math

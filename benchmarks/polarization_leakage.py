@@ -1,4 +1,8 @@
-"""How much E leaks into B, and how much B survives, with one mask and with one for each scale."""
+"""How much E leaks into B, and how much B survives, with one mask and with one for each scale.
+
+Tapers have their default widths, and the effective sky is that of the finest mask. A mask with many
+small holes has no room for a wider taper, so there every scale gets the same one.
+"""
 
 import argparse
 import math

@@ -1,6 +1,8 @@
 """Harmonic transforms on HEALPix and Gaussian grids, beside ducc0 and healpy.
 
-python -m benchmarks.rings [--largest L]
+    python -m benchmarks.rings [--largest L]
+
+ducc0's pair is `adjoint_synthesis` and `synthesis`, and healpy's analysis is `map2alm`.
 """
 
 import argparse

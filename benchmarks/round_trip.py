@@ -1,4 +1,11 @@
-"""The wavelet round trip (s = 2, N = 5, λ = 2, float64) beside the ducc0 floor and pys2let."""
+"""The wavelet round trip (s = 2, N = 5, λ = 2, float64) beside the ducc0 floor and pys2let.
+
+The floor is the `synthesis_2d` and `analysis_2d` calls of a multiresolution round trip built on
+ducc0; its filtering, sums over orientations and output arrays are free. At L = 2048 our
+contraction's arithmetic alone, at the peak rate, takes 0.3 of it. "mwss" sets both `sampling` and
+`coefficient_sampling`. It and pys2let are timed after the others, not in turn with them, so they
+share less of the machine's drift.
+"""
 
 import argparse
 import subprocess

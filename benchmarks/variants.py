@@ -1,4 +1,9 @@
-"""What float32, batches, gradients, real signals and threads do to the round trip's time."""
+"""What float32, batches, gradients, real signals and threads do to the round trip's time.
+
+A learnable tiling's filters differ between ±n, which adds about two thirds to the contraction, and
+its gradient is one more contraction for each transform. `reality=True` gains less for harmonic and
+Wigner transforms: they keep both signs of m, and the complex ones already share a recursion for ±m.
+"""
 
 import argparse
 import importlib.util

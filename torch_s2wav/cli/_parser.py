@@ -19,7 +19,7 @@ from torch_s2wav.cli._options import (
 
 PROGRAM = "torch-s2wav"
 _MAP_OUTPUT = "ends in .fits, .fits.gz, .npy, .npz, .nc, .png, .jpg, .webp or .tif"
-_BEAM = "a Gaussian's FWHM in arcminutes, or a text file of b_l"
+_BEAM = "a Gaussian's FWHM in arcminutes, or a text file with a line 'b_l' or 'l b_l' from l = 0"
 _PICTURE = "ends in .png, .pdf, .svg or .jpg"
 
 
@@ -58,7 +58,8 @@ def _denoise(parser: argparse.ArgumentParser) -> None:
         "--variance",
         type=several(str),
         metavar="A,B",
-        help="the columns of MAP with each pixel's noise variance, one for each column denoised",
+        help="the columns of MAP with each pixel's noise variance, one for each column denoised; "
+        "with Q and U in two files, one name serves both",
     )
     noise.add_argument(
         "--noise-from",
@@ -76,7 +77,8 @@ def _denoise(parser: argparse.ArgumentParser) -> None:
     add(
         "-k",
         type=number(float, 0),
-        help="the threshold in noise levels (default: 3 for hard, 1 for soft, 1.5 for garrote)",
+        help="the threshold in noise levels (default: 3 for hard, 1 for soft, 1.5 for garrote); "
+        "unless --band-limited, what it removes in excess of the noise's power is given back",
     )
     add(
         "--fit",
@@ -94,7 +96,8 @@ def _denoise(parser: argparse.ArgumentParser) -> None:
         "--weights",
         action="append",
         metavar="FILE",
-        help="your own LearnedDenoiser's state dict, for the fields of its spin; one for each spin",
+        help="your own LearnedDenoiser's state dict or Lightning checkpoint, for the fields of its "
+        "spin; repeat it for another spin. It sets --method and -N",
     )
     add(
         "--beam",
@@ -106,7 +109,8 @@ def _denoise(parser: argparse.ArgumentParser) -> None:
     add(
         "--band-limited",
         action="store_true",
-        help="drop all that lies beyond the band-limit, as an -L below the default does",
+        help="drop all that lies beyond the band-limit, as an -L below the default does, and "
+        "estimate any noise from the degrees just below it",
     )
     add_mask(parser, "those pixels are not used, and are missing in the output")
     add_wavelets(parser)
@@ -159,7 +163,7 @@ def _eb(parser: argparse.ArgumentParser) -> None:
     add_maps(parser)
     add_output(parser, "E and B, or vorticity and divergence; ends in .fits, .npy, .npz or .nc")
     add_figure(parser, "the two maps")
-    add_mask(parser, "a binary one is smoothed unless that costs half its sky")
+    add_mask(parser, "a binary one is smoothed unless that costs half its mean square")
     add = parser.add_argument
     add(
         "--method",
@@ -178,7 +182,8 @@ def _eb(parser: argparse.ArgumentParser) -> None:
         "--radius",
         type=number(float, 0),
         metavar="METRES",
-        help="of the planet, for a wind (default: the file's, or the Earth's 6371200)",
+        help="of the planet, for a wind (default: the file's earth_radius, or 6371200); a vector "
+        "that is no speed gets its unit per metre",
     )
     add_wavelets(parser)
 
@@ -214,7 +219,7 @@ def _ilc(parser: argparse.ArgumentParser) -> None:
     add_maps(parser, help="one file for each frequency, all with the same fields")
     add_output(parser, f"the cleaned map; {_MAP_OUTPUT}")
     add_figure(parser, "the result")
-    add_mask(parser, "those pixels are not used, and are missing in the output")
+    add_mask(parser, "those pixels, and any that a map lacks, are filled smoothly and left missing")
     add, numbers = parser.add_argument, several(number(float))
     add("--beams", nargs="+", type=several(str), metavar="ARCMIN", help=f"for each map, {_BEAM}")
     add("--output-beam", metavar="ARCMIN", help="the result's (default: the narrowest of --beams)")
@@ -248,7 +253,7 @@ def _resample(parser: argparse.ArgumentParser) -> None:
     add_output(parser, f"the map on the new grid; {_MAP_OUTPUT}")
     target = parser.add_mutually_exclusive_group(required=True).add_argument
     target("--like", metavar="OTHER", help="the grid and order of this file's maps")
-    target("--nside", type=number(int, 1), metavar="N", help="HEALPix")
+    target("--nside", type=number(int, 1), metavar="N", help="HEALPix, NESTED if the input is")
     target("--shape", type=number(int, 2), nargs=2, metavar=("NLAT", "NLON"), help="see --grid")
     add = parser.add_argument
     add(
@@ -261,7 +266,8 @@ def _resample(parser: argparse.ArgumentParser) -> None:
         "--method",
         choices=("harmonic", "average", "mask"),
         help="default: mask for zeros and ones; average, over each new cell, for a smooth mask or "
-        "a picture made smaller; else harmonic",
+        "a picture made smaller; else harmonic, which on a finer grid carries the detail beyond "
+        "the harmonics over cell by cell. A pair is averaged part by part",
     )
     add(
         "--threshold",
@@ -273,7 +279,7 @@ def _resample(parser: argparse.ArgumentParser) -> None:
 
 def _plot(parser: argparse.ArgumentParser) -> None:
     add_maps(parser, metavar="FILE")
-    add_output(parser, f"the picture; {_PICTURE}")
+    add_output(parser, f"the picture, of up to 12 fields; {_PICTURE}")
     add = parser.add_argument
     add("--projection", choices=("mollweide", "orthographic"), default="mollweide")
     add(
@@ -288,7 +294,11 @@ def _plot(parser: argparse.ArgumentParser) -> None:
         choices=("left", "right"),
         help="default: right for images, NetCDF and GRIB, as for a planet; else left, for the sky",
     )
-    add("--time", help="a date or its start, such as 2020-07; or a position, counted from 0")
+    add(
+        "--time",
+        help="a date or its start, such as 2020-07; or a position, counted from 0 (default: the "
+        "first with data)",
+    )
     add("--level", help="its value, with pressures in hPa; or a position, counted from 0")
     add(
         "--select",

@@ -25,6 +25,11 @@ def evaluate(
     1e-12 of the field's largest value in double precision, and 1e-6 in single. It is
     differentiable to any order in the harmonics and in the positions.
 
+    The fine grid has about 4.5 L² cells in double precision and 8 L² in single, and each point sums
+    16 × 16 or 8 × 8 of them. A colatitude outside [0, π] raises `ValueError`; on a GPU, or
+    compiled, it gives NaN, as a position that is not finite does. On a GPU the interpolation is
+    plain torch, and the adjoint's sums are in no fixed order.
+
     Args:
         flm: harmonic coefficients, (..., L, 2L−1). They set the precision and the device.
         theta: colatitudes in radians, from 0 at the north pole to π, of any shape.

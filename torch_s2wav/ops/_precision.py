@@ -1,4 +1,8 @@
-"""Matrix products that keep their digits whatever the TF32, bfloat16 and autocast settings are."""
+"""Matrix products that keep their digits whatever the TF32, bfloat16 and autocast settings are.
+
+Where float32 would drop bits, each operand is cut into pieces that the lower precision holds, and
+their products are added up. No work is done in float64.
+"""
 
 import contextlib
 from typing import Any

@@ -43,7 +43,7 @@ def mollweide(
         vmax (float): the upper one.
         norm (str): a matplotlib scale or `Normalize`, such as "log" or "asinh".
         smooth (bool): interpolate, the default; False shows the samples as cells.
-        pixels (int): the picture's height; 500 by default.
+        pixels (int): the picture's height; 500 by default. Finer maps are sampled, not averaged.
 
     Returns:
         The axes. The picture is `ax.images[-1]`.

@@ -31,8 +31,9 @@ def polarization(
     """Draw Q + iU as its amplitude, with headless vectors along the polarization.
 
     The angle ½ arg(Q + iU) runs from south towards east, the HEALPix (COSMO) convention: Q > 0
-    is north–south. Pass `f.conj()` for IAU data, and `-f` to show the magnetic field of
-    synchrotron or dust emission. Vectors grow with the root of the amplitude, up to a cap.
+    is north–south, and U > 0 runs from south-east to north-west. Pass `f.conj()` for IAU data, and
+    `-f` to show the magnetic field of synchrotron or dust emission. Vectors are projected with the
+    map, and grow with the root of the amplitude, up to a cap.
 
     Args:
         f: one complex map of spin 2, a tensor or an array.

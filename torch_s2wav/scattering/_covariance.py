@@ -167,6 +167,10 @@ class ScatteringCovariance(ScatteringLayer):
 
         after the mean of `f` and the maps' covariance. The paths are the same, and `layer(f, f)`
         is `layer(f)`. `layer(g, f)` has the other half of S3 and S4. Batch shapes broadcast.
+        For complex maps, `layer(f, 1j * g)` has the imaginary parts of the covariance and of S2.
+
+        `normalize=True` then divides S1 by (S2^λ1(f) S2^λ1(g))^¼, S3 by √(S2^λ1(f) S2^λ2(g)) and
+        S4 by √(S2^λ3(f) S2^λ2(g)).
         """
         harmonic, maps = self.transform.harmonic, [f] if g is None else [f, g]
         if not self._masked:

@@ -1,4 +1,10 @@
-"""Which back end runs a contraction. docs/cuda.md states the rule and its cost model."""
+"""Which back end runs a contraction.
+
+The cost model is for a nominal GPU. Triton takes 3 launches and one pass over the result, and for
+each map does its inner loop on every entry of Δ in a tile that is not negligible. torch takes 9
+launches for each band and 8 passes, and the longer of reading the matrices once and of multiplying
+them with all maps. So Triton wins for few maps, and torch for a large enough batch.
+"""
 
 import functools
 from collections.abc import Iterable
