@@ -6,6 +6,7 @@ A plain round trip is `WaveletTransform` and its inverse, with no finer grid for
 """
 
 import argparse
+import itertools
 from collections.abc import Callable
 
 import torch
@@ -69,6 +70,20 @@ def rotation_error(
     return float((found - expected).norm() / expected.norm())
 
 
+def other_layers(L: int, channels: int = 8) -> None:
+    """The same error for a gate by itself and for an untrained U-Net, on noise of variance 1."""
+    print_header("N", "Spin", "Error of `WaveletGate`", "Error of `WaveletUNet`")
+    for N, spin in itertools.product((1, 2, 3, 4), (0, 2)):
+        transform = s2w.WaveletTransform(L, N, spin=spin, reality=spin == 0)
+        spectrum = torch.full((L,), 4 * torch.pi / (L**2 - spin**2))
+        f = s2w.gaussian_field(spectrum, transform, batch=channels)
+        gate = nn.Sequential(
+            transform, s2w.nn.WaveletGate(transform, channels), transform.inverse()
+        )
+        models = gate, s2w.nn.WaveletUNet(transform, channels, channels)
+        print_row([N, spin, *(f"{rotation_error(model, transform, f):.1%}" for model in models)])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("-L", type=int, default=32)
@@ -97,6 +112,8 @@ def main() -> None:
                 f"{saved_bytes(block, f) / 2**20:.0f} MiB",
             ]
         )
+    print()
+    other_layers(L)
 
 
 if __name__ == "__main__":

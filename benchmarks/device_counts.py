@@ -53,9 +53,9 @@ def rotation(L: int) -> Work:
     return Work(lambda: s2w.rotate(flm, 0.1, 0.2, 0.3), L, flm.nbytes)
 
 
-def denoiser(L: int) -> Work:
+def denoiser(L: int, passes: int = 2) -> Work:
     analysis = s2w.WaveletTransform(L, 4, spin=2)
-    module = s2w.LearnedDenoiser.pretrained(analysis).to("meta")
+    module = s2w.LearnedDenoiser.pretrained(analysis, passes=passes).to("meta")
     f = _maps(module.transform, 1)
     return Work(lambda: module(f, 0.5), L, _coefficient_bytes(analysis, f))
 
@@ -87,7 +87,8 @@ def main() -> None:
     for inverse in (False, True):
         work = healpix(128, 256, 2, inverse, device="meta")
         _report(f"HEALPix {'synthesis' if inverse else 'analysis'}, nside 128, L = 256", work)
-    _report("LearnedDenoiser, L = 256, N = 4", denoiser(256))
+    for passes in (1, 2):
+        _report(f"LearnedDenoiser, L = 256, N = 4, passes={passes}", denoiser(256, passes))
     _report("Scattering, L = 128, N = 3, real", scattering(128))
     if not profile:
         return

@@ -24,6 +24,7 @@ def compare(L: int, count: int, spin: int, reality: bool) -> list[object]:
     parts = ducc0.sht.synthesis_general(alm=alm, epsilon=3e-13, **peer)
     exact = torch.from_numpy(parts[0] + 1j * parts[1] if spin else parts[0])
     values = s2w.evaluate(flm, theta, phi, spin, reality=reality)
+    single = s2w.evaluate(flm.to(torch.complex64), theta, phi, spin, reality=reality)
     times = best_times(
         {
             "ours": lambda: s2w.evaluate(flm, theta, phi, spin, reality=reality),
@@ -35,7 +36,7 @@ def compare(L: int, count: int, spin: int, reality: bool) -> list[object]:
     )
     return [
         f"{'real' if reality else 'complex'}, spin {spin}",
-        f"{(values - exact).abs().max() / exact.abs().max():.0e}",
+        *(f"{(x - exact).abs().max() / exact.abs().max():.0e}" for x in (values, single)),
         f"{times['ours']:.3f}",
         f"{times['ours'] / times['ducc0']:.2f}",
         f"{times['adjoint']:.3f}",
@@ -51,7 +52,9 @@ def main() -> None:
 
     torch.manual_seed(0)
     print(machine())
-    print_header("Field", "Error", "Time, s", "Over ducc0", "Adjoint, s", "Over ducc0")
+    print_header(
+        "Field", "Error", "In float32", "Time, s", "Over ducc0", "Adjoint, s", "Over ducc0"
+    )
     for spin, reality in ((0, True), (0, False), (2, False)):
         print_row(compare(options.L, options.points, spin, reality))
 

@@ -60,7 +60,7 @@ def _in_new_process(call: str, **environment: str) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--L", type=int, nargs="*", default=[2048, 4096], help="4096 needs 16 GiB")
+    parser.add_argument("--L", type=int, nargs="*", default=[2048], help="4096 needs 16 GiB")
     options = parser.parse_args()
 
     print(machine())

@@ -35,6 +35,19 @@ def bias(mask: np.ndarray, count: int) -> None:
         print_row([key, f"{z.square().mean().sqrt():.1f}", f"{z.abs().max():.1f}"])
 
 
+def aliasing(mask: np.ndarray, count: int) -> None:
+    """White noise in pixels, whose power goes on beyond the grid's band-limit."""
+    spectra, truth = layer(mask), 4 * np.pi / len(mask)
+    torch.manual_seed(0)
+    batches = (torch.randn(100, len(mask)) for _ in range(-(-count // 100)))
+    excess = torch.cat([spectra(noise)["TT"] for noise in batches]) / truth - 1
+    print(f"The excess of TT in {len(excess)} maps of white pixel noise")
+    print_header("l", "excess", "standard error")
+    errors = excess.std(0) / len(excess) ** 0.5
+    for l, mean, error in zip(spectra.ell, excess.mean(0), errors, strict=True):
+        print_row([f"{l:g}", f"{mean:+.1%}", f"{error:.1%}"])
+
+
 def cost(mask: np.ndarray) -> None:
     start = time.perf_counter()
     spectra = layer(mask)
@@ -61,6 +74,7 @@ def main() -> None:
 
     mask = healpy.read_map(options.mask, dtype=float)
     bias(mask, options.skies)
+    aliasing(mask, 10 * options.skies)
     cost(healpy.ud_grade(mask, options.nside))
 
 
