@@ -1,7 +1,7 @@
 """Scattering covariances with their gradient, beside s2scat and our torch back end.
 
     python -m venv s2scat-env && s2scat-env/bin/pip install -r benchmarks/requirements-s2scat.txt
-    python -m benchmarks.scattering_speed --s2scat s2scat-env/bin/python
+    python -m benchmarks.scattering_speed --s2scat s2scat-env/bin/python --L 64 --J-min 3
 
 Each library starts from the harmonics of a real field, in float64, and differentiates the sum of
 squares of all its statistics. s2scat's set-up and compilation are not counted. For the same
