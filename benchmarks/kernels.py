@@ -94,7 +94,8 @@ def rings(nside: int, spin: int) -> None:
     own_sum: Any = t._sum
     plan, table = ops.RingPlan.decode(own_sum._plans[0]), own_sum._tables.get("rings")
     dtype, sides = np.dtype(np.float64), 2 - plan.real
-    blocks, recursions, _ = ring_backend._tables(table, plan, dtype)
+    blocks = ring_backend.blocks_of(table, plan, dtype)
+    recursions = ring_backend.recursions_of(table, plan, blocks, dtype)
     counts, steps = np.diff(recursions.firsts), 0
     for block, stop in enumerate(blocks.stops):
         direct = block < recursions.direct_blocks

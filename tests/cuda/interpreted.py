@@ -13,6 +13,7 @@ from tests.cuda.agreement import (
     check_rotation_agreement,
     runner,
 )
+from tests.ops.test_contraction import check_shares
 from torch_s2wav.ops import Band, ContractionPlan, contract, contract_transpose
 from torch_s2wav.ops._triton import recursion, runtime
 from torch_s2wav.ops.contraction import _choice, _triton_kernels
@@ -119,3 +120,19 @@ def test_a_wavelet_round_trip(unchecked):
 def test_rows_that_start_late(dtype, unchecked):
     """From L ≈ 64 on, Δ is negligible at first in the corner of large m' and m."""
     check_agreement(ContractionPlan(100, (Band((-1, 1), 61, 100),), (1,)), 1, dtype, "cpu")
+
+
+@pytest.mark.parametrize(
+    ("plan", "ranks"),
+    [
+        (ContractionPlan(18, (Band((1,), 16, 18), Band((0,), 0, 1, 1)), (0, 1)), 2),
+        pytest.param(
+            ContractionPlan(50, (Band((-1, 1), 44, 50), Band((0,), 14, 17, 1)), (0, 1), real=True),
+            3,
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(ContractionPlan(52, (Band((2,), 49, 52),), (2,)), 2, marks=pytest.mark.slow),
+    ],
+)
+def test_a_share_of_the_orders(plan, ranks, unchecked):
+    check_shares(plan, ranks, 16, "triton")

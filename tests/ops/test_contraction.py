@@ -15,6 +15,7 @@ from torch_s2wav.ops import (
     Band,
     Constants,
     ContractionPlan,
+    Share,
     contract,
     contract_transpose,
     wigner_tables,
@@ -183,3 +184,47 @@ def test_the_op_checks_shapes_before_a_kernel_runs():
         run(contract, random(small.domain(), 1), buffers(plan), plan, "numba")
     with pytest.raises(ValueError, match="do not belong"):
         run(contract, random(plan.domain(), 1), buffers(small), plan, "numba")
+
+
+def own(arrays, places):
+    return [x[..., i] * torch.from_numpy(i >= 0) for x, i in zip(arrays, places, strict=True)]
+
+
+def check_shares(plan, ranks, stripe, backend):
+    """Each rank's share gives its columns of the whole result, and zeros in its gap."""
+    tables = buffers(plan)
+    c, F = random(plan.domain(), 2), random(plan.range(), 2)
+    whole_F = run(contract, c, tables, plan, "torch")
+    whole_c = run(contract_transpose, F, tables, plan, "torch")
+    for share in Share(0, ranks, stripe).of_each_rank():
+        places = [share.places(band.stop, plan.real) for band in plan.bands]
+        columns = [share.places(plan.L, False)]
+        part = dataclasses.replace(plan, share=share)
+        found = run(contract, own(c, columns), tables, part, backend)
+        assert_close(found, own(whole_F, places), 1e-13)
+        found = run(contract_transpose, own(F, places), tables, part, backend)
+        assert_close(found, own(whole_c, columns), 1e-13)
+
+
+@pytest.mark.parametrize("backend", ["torch", "numba"])
+@given(plans(largest=100), st.integers(2, 3), st.sampled_from([16, 32]))
+def test_a_share_of_the_orders(backend, plan, ranks, stripe):
+    check_shares(plan, ranks, stripe, backend)
+
+
+@pytest.mark.parametrize("budget", [300_000, 1_200_000])
+def test_a_share_in_blocks(budget, monkeypatch):
+    monkeypatch.setattr(_matrices, "TABLE_BUDGET", budget)
+    plan = ContractionPlan(60, (Band((-2, 0, 2), 0, 60), Band((-2, 0, 2), 0, 33, 2)), (0, 2))
+    check_shares(plan, 2, 16, "torch")
+
+
+@pytest.mark.parametrize(("L", "ranks"), [(721, 4), (2048, 2), (2048, 3), (24576, 8), (24576, 64)])
+def test_shares_cover_the_orders_with_even_work(L, ranks):
+    shares = Share.even(L, 0, ranks).of_each_rank()
+    orders = [share.orders(L)[share.gap :] for share in shares]
+    assert sorted(np.concatenate(orders)) == list(range(L))
+    # Δ is significant where m'² + m² < l², so an order costs the area of that region in (m', l).
+    x = (np.arange(L) + 0.5) / L
+    cost = np.sqrt(1 - x**2) - x**2 * np.arccosh(1 / x)
+    assert max(cost[m].sum() for m in orders) < 1.02 * cost.sum() / ranks

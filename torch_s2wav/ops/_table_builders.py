@@ -1,6 +1,5 @@
 """Builds the Wigner buffers that `_tables` describes, in scalar Numba loops."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -43,7 +42,6 @@ def wigner_tables(L: int, magnitudes: Sequence[int]) -> dict[str, Table]:
     return {"factors": factors, "seeds": seeds, "starts": starts, "columns": columns}
 
 
-@functools.cache
 def _compiled(function: Callable[..., None], signature: str) -> Callable[..., Any]:
     from torch_s2wav.ops._native.jit import compile_cached  # loads Numba
 

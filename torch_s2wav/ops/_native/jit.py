@@ -52,6 +52,7 @@ def subroutine(**options: Any) -> Callable[..., Any]:
     return numba.njit(**options, **_without_run_time())
 
 
+@functools.cache
 def compile_cached(function: Callable[..., Any], signature: Any) -> Callable[..., Any]:
     """`function`, which may not allocate, as machine code that releases the GIL."""
     if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]

@@ -12,6 +12,8 @@ import threading
 from collections.abc import Sequence
 
 import numpy as np
+import torch
+from torch import Tensor
 
 _SMALLEST = 2**17  # below this, malloc recycles by itself
 _ALIGNMENT = 64
@@ -28,6 +30,9 @@ class _Pool:
     def __init__(self) -> None:
         self._limit = _limit()
         self.reset()
+
+    def divide(self, parts: int) -> None:
+        self._limit = min(self._limit, _limit() // parts)
 
     def reset(self) -> None:
         self._idle: list[np.ndarray] = []  # oldest first
@@ -65,6 +70,11 @@ if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_pool.reset)
 
 
+def divide_pool(ranks: int) -> None:
+    """Keep one rank's part of the limit, since sharding divides the arrays likewise."""
+    _pool.divide(ranks)
+
+
 class _Lease:
     """The owner of an array's memory: it dies with the last view of that array."""
 
@@ -87,6 +97,14 @@ def empty(shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
     """As `np.empty`."""
     size = math.prod(shape) * dtype.itemsize
     return np.empty(shape, dtype) if size < _SMALLEST else np.asarray(_Lease(shape, dtype, size))
+
+
+def empty_like(x: Tensor, shape: Sequence[int], dtype: torch.dtype | None = None) -> Tensor:
+    """As `x.new_empty`; from the pool if `x` is on the CPU."""
+    dtype = dtype or x.dtype
+    if type(x) is not Tensor or not x.is_cpu or math.prod(shape) * dtype.itemsize < _SMALLEST:
+        return x.new_empty(shape, dtype=dtype)
+    return torch.from_numpy(empty(shape, np.dtype(str(dtype).removeprefix("torch."))))
 
 
 def address(array: np.ndarray) -> int:

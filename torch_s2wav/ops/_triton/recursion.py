@@ -9,7 +9,8 @@ l with D (see `_tables`) in registers. With Q = `size`, a multiple of every side
 
 These are padded with zeros, so the loops need no masks. Harmonics are *packed*: for each tile of m
 in turn, the lines from its first m up to l = `height` − 1, each (side, real or imaginary, lane).
-A side is the sign of m. Offsets are 64-bit.
+A side is the sign of m. Offsets are 64-bit. A rank packs the tiles of its own share alone, as if
+they were the lowest: j counts its orders, and kernels get its `Share` as three integers.
 """
 
 # Triton reads annotations as argument types, so the kernels have none but `constexpr`.
@@ -26,9 +27,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torch_s2wav.ops._caches import derived
+from torch_s2wav.ops._share import Share
 from torch_s2wav.ops._tables import BLOCK
 from torch_s2wav.ops._triton import runtime
-from torch_s2wav.ops._triton.tiles import LANES, ONE_WARP, PADDING, ROWS, packed_height
+from torch_s2wav.ops._triton.tiles import LANES, ONE_WARP, PADDING, ROWS, own_tiles, packed_height
 
 _BLOCK, _LANES = tl.constexpr(BLOCK), tl.constexpr(LANES)
 
@@ -63,39 +65,48 @@ def padded(factors: Tensor, seeds: Tensor, starts: Tensor, dtype: torch.dtype) -
     return derived(seeds, ("triton", dtype), build)
 
 
-def packed_shape(L: int, sides: int) -> tuple[int, int]:
+def packed_shape(L: int, sides: int, share: Share) -> tuple[int, int]:
     """The lines of packed harmonics, and the length of one."""
-    height = packed_height(L)
-    return height * (height // LANES + 1) // 2, 2 * sides * LANES
+    tiles = own_tiles(L, share)
+    return tiles * packed_height(L) - tiles * (tiles - 1) * LANES // 2, 2 * sides * LANES
 
 
-def unpack(sums: Tensor, scale: Tensor, c: Tensor, orders: tuple[int, ...] = (0,)) -> Tensor:
+def unpack(sums: Tensor, scale: Tensor, c: Tensor, orders: tuple[int, ...], share: Share) -> Tensor:
     """Fill `c` with s_l(m) times the total of `sums`, (maps, planes, splits, lines, length).
 
     One side stands for a real signal, whose planes have these `orders`.
     """
-    _repack(_unpack, c, sums, scale, orders, sums.shape[2])
-    return c
+    _repack(_unpack, c, sums, scale, orders, share, sums.shape[2])
+    return share.clear_gap(c, c.shape[-2])
 
 
-def pack(c: Tensor, scale: Tensor, sides: int, orders: tuple[int, ...], lowest: int) -> Tensor:
+def pack(
+    c: Tensor, scale: Tensor, sides: int, orders: tuple[int, ...], share: Share, lowest: int
+) -> Tensor:
     """The adjoint of `unpack` for one split, which reads no degree below `lowest`."""
-    packed = scale.new_empty(len(c), len(orders), *packed_shape(c.shape[-2], sides))
-    _repack(_pack, packed, c, scale, orders, lowest)
+    packed = scale.new_empty(len(c), len(orders), *packed_shape(c.shape[-2], sides, share))
+    _repack(_pack, packed, c, scale, orders, share, lowest)
     return packed
 
 
 def _repack(
-    function: Any, output: Tensor, given: Tensor, scale: Tensor, orders: tuple[int, ...], last: int
+    function: Any,
+    output: Tensor,
+    given: Tensor,
+    scale: Tensor,
+    orders: tuple[int, ...],
+    share: Share,
+    last: int,
 ) -> None:
     c, packed = (output, given) if output.is_complex() else (given, output)
-    L, rows = c.shape[-2], ROWS[scale.dtype]
+    L, rows, tiles = c.shape[-2], ROWS[scale.dtype], own_tiles(c.shape[-2], share)
     height, step = packed_height(L), orders[1] - orders[0] if len(orders) > 1 else 0
     runtime.launch(
         function,
-        len(c) * len(orders) * (height // LANES) * -(-height // rows),
+        len(c) * len(orders) * tiles * -(-height // rows),
         *(torch.view_as_real(x) if x is c else x for x in (output, given)),
         *(scale, len(scale), height, L, len(orders), orders[0], step, last),
+        *(tiles, share.columns(L), *share),
         SIDES=packed.shape[-1] // (2 * LANES),
         ROWS=rows,
         **ONE_WARP,
@@ -103,44 +114,59 @@ def _repack(
 
 
 @triton.jit
-def packed_line(height, first_m):
+def packed_line(height, first_j):
     """Where l = 0 of a tile of m would be."""
-    tile = (first_m // _LANES).to(tl.int64)
+    tile = (first_j // _LANES).to(tl.int64)
     return tile * height - tile * (tile + 1) * (_LANES // 2)
 
 
 @triton.jit
-def packed_lines(height):
-    return height.to(tl.int64) * (height // _LANES + 1) // 2
+def packed_lines(height, tiles):
+    return tiles.to(tl.int64) * (height - (tiles - 1) * (_LANES // 2))
 
 
 @triton.jit
-def _locate(height, L, planes, first_order, order_step, SIDES: tl.constexpr, ROWS: tl.constexpr):
+def own_order(j, rank, ranks, stripe):
+    """The m of a share's order j, and m − u."""
+    turn = (j // stripe).to(tl.int64)
+    place = turn * ranks + tl.where(turn % 2 == 0, rank, ranks - 1 - rank)
+    m = (place * stripe).to(tl.int32) + j % stripe
+    return m, m - j - tl.where(rank > 0, 2, 0)
+
+
+@triton.jit
+def _locate(
+    height, L, planes, first_order, order_step, share, SIDES: tl.constexpr, ROWS: tl.constexpr
+):
     """This program's plane of a map, its l and m, and their places: packed, at +m and at −m."""
+    tiles, K, rank, ranks, stripe = share
     task = tl.program_id(0)
-    first_m, task = task % (height // _LANES) * _LANES, task // (height // _LANES)
+    first_j, task = task % tiles * _LANES, task // tiles
+    first_m, shift = own_order(first_j, rank, ranks, stripe)
     l = (task % tl.cdiv(height, ROWS) * ROWS + tl.arange(0, ROWS))[:, None]
     index, lanes = (task // tl.cdiv(height, ROWS)).to(tl.int64), tl.arange(0, _LANES)[None, :]
     m, plane = first_m + lanes, index % planes
     opposite = index + planes - 1 - 2 * plane if SIDES == 1 else index
-    plus = 2 * ((index * L + l) * (2 * L - 1) + L - 1 + m)
-    minus = 2 * ((opposite * L + l) * (2 * L - 1) + L - 1 - m)
-    place = (packed_line(height, first_m) + l) * (2 * SIDES * _LANES) + lanes
+    plus = 2 * ((index * L + l) * (2 * K - 1) + K - 1 + m - shift)
+    minus = 2 * ((opposite * L + l) * (2 * K - 1) + K - 1 - m + shift)
+    place = (packed_line(height, first_j) + l) * (2 * SIDES * _LANES) + lanes
     parity = 1 - 2 * ((first_order + order_step * plane + m) & 1).to(tl.int32)
-    return index, l, m, (l >= first_m) & (l < height), place, plus, minus, parity
+    return index, l, m, (l >= first_j) & (l < height), place, plus, minus, parity
 
 
 # fmt: off
 @kernel
 def _pack(
     packed, c, scale, size, height, length, planes, first_order, order_step, lowest,
+    tiles, columns, rank, ranks, stripe,
     SIDES: tl.constexpr, ROWS: tl.constexpr,
 ):
     # fmt: on
+    share = tiles, columns, rank, ranks, stripe
     index, l, m, stored, place, plus, minus, parity = _locate(
-        height, length, planes, first_order, order_step, SIDES, ROWS
+        height, length, planes, first_order, order_step, share, SIDES, ROWS
     )
-    packed += index * packed_lines(height) * (2 * SIDES * _LANES) + place
+    packed += index * packed_lines(height, tiles) * (2 * SIDES * _LANES) + place
     defined = (m <= l) & (l >= lowest) & (l < length)
     s = tl.load(scale + l * size.to(tl.int64) + m, defined, 0.0)
     for part in tl.static_range(2):
@@ -157,13 +183,15 @@ def _pack(
 @kernel
 def _unpack(
     c, sums, scale, size, height, length, planes, first_order, order_step, splits,
+    tiles, columns, rank, ranks, stripe,
     SIDES: tl.constexpr, ROWS: tl.constexpr,
 ):
     # fmt: on
+    share = tiles, columns, rank, ranks, stripe
     index, l, m, _, place, plus, minus, parity = _locate(
-        height, length, planes, first_order, order_step, SIDES, ROWS
+        height, length, planes, first_order, order_step, share, SIDES, ROWS
     )
-    stride = packed_lines(height) * (2 * SIDES * _LANES)
+    stride = packed_lines(height, tiles) * (2 * SIDES * _LANES)
     sums += index * splits * stride + place
     inside = (l < length) & (m < length)
     defined = inside & (m <= l)

@@ -57,6 +57,8 @@ def interpreted() -> bool:
 
 def launch(kernel: Any, programs: int, output: Any, *arguments: Any, **constants: Any) -> None:
     """Run `kernel(output, *arguments)`. The output is a tensor or a tuple of them."""
+    if not programs:
+        return
     with torch.cuda.device_of(output[0] if isinstance(output, tuple) else output):
         kernel[(programs,)](output, *arguments, **constants)
 

@@ -2,6 +2,8 @@
 
 import torch
 
+from torch_s2wav.ops._share import Share
+
 # Values of m' and of m for one warp: the largest tiles that spill no register. They are tall, so
 # that a sum over m' has few terms to add to memory.
 ROWS = {torch.float32: 32, torch.float64: 16}
@@ -16,6 +18,11 @@ _WARPS = 2048  # about what a large GPU holds at once
 
 def packed_height(L: int) -> int:
     return -(-L // LANES) * LANES
+
+
+def own_tiles(L: int, share: Share) -> int:
+    """How many tiles of m a share has."""
+    return max(0, -(-(share.columns(L) - share.gap) // LANES))
 
 
 def splits(planes: int, L: int, most: int) -> int:

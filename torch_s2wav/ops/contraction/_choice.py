@@ -58,14 +58,14 @@ def estimated_seconds(plan: Contraction, dtype: torch.dtype, maps: int) -> dict[
     rate, triton, table = _MULTIPLY_ADD[dtype], 3 * _LAUNCH, 0.0
     for band in plan.bands:
         orders, stop = len(leading_orders(plan, band)), band.stop
-        rows, m = np.ogrid[0 : stop : tiles.ROWS[dtype], 0 : stop : tiles.LANES]
-        first = np.hypot(rows, m)  # Δ is negligible below about this degree
+        rows, m = np.arange(0, stop, tiles.ROWS[dtype])[:, None], plan.share.orders(stop)
+        first = np.hypot(rows, m[:: tiles.LANES])  # Δ is negligible below about this degree
         steps = float(np.maximum(stop - np.maximum(first, band.start), 0).sum())
         visited = orders * steps * tiles.ROWS[dtype] * tiles.LANES
         series = maps * len(band.orders) * stop * plan.width(band) * 2 * dtype.itemsize * _BYTE
         triton += maps * visited * _INSTRUCTIONS[plan.real] * rate / _TRITON_SHARE + series
 
-        entries = stop * _matrices.entries(plan, band)
+        entries = len(m) * _matrices.entries(plan, band)
         columns = 2 * turns(plan, band) * (2 - plan.real) * maps
         product = max(entries * dtype.itemsize * _BYTE, entries * columns * rate / _PRODUCT_SHARE)
         table += 9 * _LAUNCH + product + 8 * series

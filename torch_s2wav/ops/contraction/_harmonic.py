@@ -5,15 +5,18 @@ import functools
 import numpy as np
 
 from torch_s2wav.ops._constants import Constants, Table
+from torch_s2wav.ops._share import ALL_ORDERS, Share
 from torch_s2wav.ops._table_builders import wigner_tables
 from torch_s2wav.ops.contraction._op import ContractionPlan
 from torch_s2wav.ops.contraction._plan import Band
 
 
 @functools.lru_cache(maxsize=1024)
-def harmonic_plan(L: int, spin: int, real: bool, backend: str) -> ContractionPlan:
+def harmonic_plan(
+    L: int, spin: int, real: bool, backend: str, share: Share = ALL_ORDERS
+) -> ContractionPlan:
     band = Band((-spin,), abs(spin), L, phase=2 * spin)
-    return ContractionPlan(L, (band,), (abs(spin),), real=real, backend=backend)
+    return ContractionPlan(L, (band,), (abs(spin),), real=real, backend=backend, share=share)
 
 
 def harmonic_tables(L: int, spin: int, **more: Table) -> Constants:

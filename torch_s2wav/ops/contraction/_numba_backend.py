@@ -14,7 +14,7 @@ from torch_s2wav.ops._tables import WignerTables
 from torch_s2wav.ops.contraction import _numba_layout, _numba_moves, _numba_sums
 from torch_s2wav.ops.contraction import _numba_schedule as schedule
 from torch_s2wav.ops.contraction._numba_kernel import contraction
-from torch_s2wav.ops.contraction._numba_layout import Job, Loops, Result
+from torch_s2wav.ops.contraction._numba_layout import Job, Loops, Result, Run
 from torch_s2wav.ops.contraction._plan import Contraction
 
 Components = tuple[tuple[int, bool], ...]
@@ -49,9 +49,11 @@ def _launches(
     launches, sides, width = [], 2 - plan.real, vector_bytes() // dtype.itemsize
     for sweep in schedule.sweeps(plan, components, rows):
         family = sweep.family(result)
-        task_width, group = schedule.task_shape(
-            sweep, family, sides, dtype.itemsize, batch, threads
-        )
+        task_width, group = schedule.task_shape(plan, sweep, family, dtype.itemsize, batch, threads)
+        reach = plan.L if result is Result.HARMONICS else sweep.top  # the transpose writes zeros
+        runs = [Run(m, m - u) for m, u in plan.share.runs(reach, task_width)]
+        if not runs:
+            continue
         loops = schedule.loops(family, sides, batch, group)
         pieces, passes, members = schedule.pieces(sweep, loops)
         job, scratch = schedule.job(
@@ -59,6 +61,7 @@ def _launches(
         )
         tables = {
             "described": job,
+            "runs": runs,
             "pieces": pieces,
             "passes": passes,
             "members": members,
@@ -70,9 +73,10 @@ def _launches(
             dtype,
             scratch,
             batch=batch,
+            run_count=len(runs),
             **{name: np.array(x, np.int64) for name, x in tables.items()},
         )
-        tasks = -(-batch // group) * -(-job.top // task_width)
+        tasks = -(-batch // group) * len(runs)
         weight_rows = [channel.weight_row for channel in sweep.channels]
         launches.append(
             _Launch(launcher, job, weight_rows, tasks, batch * sides * sweep.operations)
@@ -124,7 +128,8 @@ def contract(
     source = c.numpy()
     F = [empty((len(source), *shape), source.dtype) for shape in plan.range().shapes]
     _run(source, F, tables, plan, components, Result.SERIES)
-    return [torch.from_numpy(array) for array in F]
+    pairs = zip(F, plan.bands, strict=True)
+    return [plan.share.clear_gap(torch.from_numpy(x), band.stop) for x, band in pairs]
 
 
 def contract_transpose(
@@ -133,7 +138,7 @@ def contract_transpose(
     F = [x.numpy() for x in inputs]
     c = empty((len(F[0]), *plan.domain().shapes[0]), F[0].dtype)
     _run(c, F, tables, plan, components, Result.HARMONICS)
-    return torch.from_numpy(c)
+    return plan.share.clear_gap(torch.from_numpy(c), plan.L)
 
 
 def contract_weights(

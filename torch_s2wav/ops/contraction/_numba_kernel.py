@@ -17,6 +17,7 @@ from torch_s2wav.ops.contraction._numba_layout import (
     Piece,
     Plane,
     Result,
+    Run,
 )
 from torch_s2wav.ops.contraction._numba_moves import move_harmonics, move_sums
 from torch_s2wav.ops.contraction._numba_sums import many_channels, one_channel
@@ -144,6 +145,8 @@ def contraction(
     counter: Ints,
     scratch: Reals,
     described: Ints,
+    runs: Ints,
+    run_count: Int,
     pieces: Ints,
     passes: Ints,
     members: Ints,
@@ -172,13 +175,12 @@ def contraction(
     job, width = described.record(Job), code.width
     family, panel = loops.family, job.panel
     groups = (batch + job.group - 1) // job.group
-    reach = job.L if result is Result.HARMONICS else job.top  # the transpose also writes zeros
     _copy_weights(code, job, scratch, channels, weights, weights_stride)
 
     def move_maps(store: bool) -> None:
         for index in code.range(0, maps):
             own = c + (first_map + index) * job.map_stride
-            code.call(move_harmonics, described, scratch, own, index, first_m, store=store)
+            code.call(move_harmonics, described, scratch, own, index, *run, store=store)
 
     def move_planes(store: bool) -> None:
         counts = (1, 2, 4) if family is Family.MANY else (1,)
@@ -190,7 +192,7 @@ def contraction(
                 for count in code.cases(plane.term_count, counts):
                     code.call(
                         move_sums, described, scratch, planes + index * len(plane), terms, array,
-                        maps, first_row, first_m, family=family, count=count, store=store,
+                        maps, first_row, *run, family=family, count=count, store=store,
                     )  # fmt: skip
 
     def clear_sums() -> None:
@@ -229,8 +231,9 @@ def contraction(
                 yield place, scratch + (job.gradient + place * width)
 
     # Low m, the longest tasks, first.
-    for task in code.tasks(counter, groups * ((reach + job.task_width - 1) // job.task_width)):
-        first_m, first_map = task // groups * job.task_width, task % groups * job.group
+    for task in code.tasks(counter, groups * run_count):
+        run = runs.record(Run, task // groups)
+        first_m, first_map = run.first, task % groups * job.group
         maps = (batch - first_map).at_most(job.group)
         strips = ((job.top - first_m).at_most(job.task_width) + width - 1) // width
         for strip in code.range(0, strips):

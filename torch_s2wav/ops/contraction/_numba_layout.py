@@ -98,15 +98,24 @@ class Plane(NamedTuple):
     offset: Any  # within a map, in real numbers
     map_stride: Any
     stop: Any
+    columns: Any  # the share's, for that stop
     sign: Any  # of n
     first_term: Any
     term_count: Any  # 1, 2 or 4
+
+
+class Run(NamedTuple):
+    """The values of m of a task."""
+
+    first: Any
+    shift: Any  # m − u: by how many columns they lie nearer to the centre than in a whole array
 
 
 class Job(NamedTuple):
     """Sizes, and places and strides in real numbers."""
 
     L: Any
+    columns: Any  # the share's, for that L
     size: Any  # of the buffers
     bottom: Any  # all bands lie within bottom:top
     top: Any

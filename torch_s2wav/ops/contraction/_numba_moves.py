@@ -1,7 +1,8 @@
 """Vector code that moves harmonics and sums between the caller's arrays and scratch memory.
 
 The arrays hold interleaved complex numbers, with m = 0 at a row's `centre`. That entry belongs to
-the positive side alone. `_numba_layout` describes the scratch memory.
+the positive side alone. A rank's share of the orders lies `shift` columns nearer to the centre.
+`_numba_layout` describes the scratch memory.
 """
 
 from torch_s2wav.ops._native.simd import Code, Complex, Int, Ints, Reals, Variable
@@ -40,20 +41,28 @@ def _store(
 
 
 def move_harmonics(
-    code: Code, described: Ints, scratch: Reals, c: Reals, index: Int, first_m: Int, *, store: bool
+    code: Code,
+    described: Ints,
+    scratch: Reals,
+    c: Reals,
+    index: Int,
+    first_m: Int,
+    shift: Int,
+    *,
+    store: bool,
 ) -> None:
     """Copy the task's values of m from the map at `c` to its columns; or `store` every degree."""
     job, width = described.record(Job), code.width
     # `s` carries the sign of i^(−m), which leaves 1 or −i.
     turn = Complex(code.constant([1, 0] * (width // 2)), code.constant([0, -1] * (width // 2)))
     signs = code.constant([1, -1] * (width // 2)) * code.to_real(job.image_sign)
-    stride = 4 * job.L - 2
+    stride = 4 * job.columns - 2
     columns = scratch + (job.harmonics + index * job.sides * 2 * job.half_stride)
 
     def move(l: Int, strip: Int, real: bool) -> None:
         m, inside = first_m + strip * width, (l >= job.bottom) & (l < job.top)
-        centre = c + (l * stride + 2 * (job.L - 1))
-        own, image = centre + job.own_plane, centre + job.image_plane
+        centre = c + (l * stride + 2 * (job.columns - 1))
+        own, image = centre + (job.own_plane - 2 * shift), centre + (job.image_plane + 2 * shift)
         cell = (l & 1) * job.half_stride + (l >> 1) * (2 * width)
         plus = columns + (strip * job.harmonics_stride + cell)
         minus, s = plus + 2 * job.half_stride, scratch + (job.s + (strip * job.degrees + l) * width)
@@ -92,6 +101,7 @@ def move_sums(
     maps: Int,
     first_row: Int,
     first_m: Int,
+    shift: Int,
     *,
     family: Family,
     count: int,
@@ -101,7 +111,7 @@ def move_sums(
     job, plane, width = described.record(Job), description.record(Plane), code.width
     own = [terms.record(Term, plane.first_term + i) for i in range(count)]
     phases = [Complex(code.to_real(term.re), code.to_real(term.im)) for term in own]
-    length = job.sides * (plane.stop - 1) + 1
+    length = job.sides * (plane.columns - 1) + 1
     strips = ((plane.stop - first_m).at_most(job.task_width) + width - 1) // width
 
     def move(centre: Reals, m: Int, side: int, sums: Reals) -> None:
@@ -123,11 +133,11 @@ def move_sums(
             _store(code, *place, sum(parts[1:], parts[0]))
 
     for index in code.range(0, maps):
-        origin = array + (index * plane.map_stride + 2 * (length - plane.stop))
+        origin = array + (index * plane.map_stride + 2 * (length - plane.columns))
         for row in code.range(0, (plane.stop - first_row).at_most(job.panel)):
             centre = origin + 2 * (first_row + row) * length
             for side in (1, -1):
                 column = scratch + (job.sums + (index * job.sides + (side < 0)) * (2 * width))
                 for strip in code.range(0, (job.sides > (side < 0)).choose(strips, 0)):
                     sums = column + (strip * job.panel + row) * job.row_stride
-                    move(centre, first_m + strip * width, side, sums)
+                    move(centre + -2 * side * shift, first_m + strip * width, side, sums)

@@ -23,7 +23,6 @@ from torch_s2wav.ops.contraction._numba_sums import STAGED_VECTORS
 from torch_s2wav.ops.contraction._plan import Contraction
 
 _CACHE_BYTES = 2**19  # for a panel's sums and a piece's harmonics: half of a second-level cache
-_WIDEST = 128  # values of m in a task
 _TASKS = 6  # for each thread, so that the last to finish is not long alone
 _STAGED_PIECE = 64  # degrees, so that the staged D stays in the first-level cache
 
@@ -79,7 +78,8 @@ def sweeps(plan: Contraction, components: tuple[tuple[int, bool], ...], rows: in
                 terms.append(Term(channel, round(factor.real), round(factor.imag)))
             terms += [Term(terms[0].channel, 0, 0)] * (len(terms) == 3)
             place = array, index * plane_size, len(band.orders) * plane_size, band.stop
-            sweep.planes.append(Plane(*place, sign, len(sweep.terms), len(terms)))
+            columns = plan.share.columns(band.stop)
+            sweep.planes.append(Plane(*place, columns, sign, len(sweep.terms), len(terms)))
             sweep.terms.extend(terms)
     return result or [whole]
 
@@ -129,25 +129,28 @@ def pieces(sweep: Sweep, loops: Loops) -> tuple[list[Piece], list[Pass], list[in
 
 
 def task_shape(
-    sweep: Sweep, family: Family, sides: int, itemsize: int, batch: int, threads: int
+    plan: Contraction, sweep: Sweep, family: Family, itemsize: int, batch: int, threads: int
 ) -> tuple[int, int]:
     """How many values of m and how many maps a task takes.
 
     Maps share the recursion, and strips share the reading of the rows' tables. Both are limited
     by the cache, and by the need for enough tasks.
     """
-    top = sweep.top
+    top, sides, share = sweep.top, 2 - plan.real, plan.share
     large = sum(2 * channel.stop > top for channel in sweep.channels)
     cells = _panel(family) * large * family.parities + min(PIECE, top) // 8
     fits = max(1, _CACHE_BYTES // (cells * sides * 2 * BLOCK * itemsize))  # blocks of one map
-    blocks = -(-top // BLOCK)
+    blocks = -(-share.columns(top) // BLOCK)
     allowed = max(1, batch * blocks // (_TASKS * threads))
     most = (8 if top <= 64 else 16) // sides  # small maps wait for memory, not for the recursion
     group = min(batch, fits, allowed, most)
     group = -(-batch // -(-batch // group))
     if group > 1 and group < batch:
         group += group * sides % 2  # columns go in pairs
-    return BLOCK * max(1, min(min(fits, allowed) // group, _WIDEST // BLOCK, blocks)), group
+    count = max(1, min(min(fits, allowed) // group, share.stripe // BLOCK, blocks))
+    if share.ranks > 1:  # no task may run on into another rank's stripe
+        count = 1 << count.bit_length() - 1
+    return BLOCK * count, group
 
 
 def job(
@@ -183,9 +186,11 @@ def job(
     *places, total = itertools.accumulate(
         (-(-n // BLOCK) * BLOCK for n in lengths.values()), initial=0
     )
-    plane_size = 2 * plan.L * (2 * plan.L - 1)
+    columns = plan.share.columns(plan.L)
+    plane_size = 2 * plan.L * (2 * columns - 1)
     return Job(
         L=plan.L,
+        columns=columns,
         size=size,
         bottom=min(channel.start for channel in sweep.channels),
         top=sweep.top,

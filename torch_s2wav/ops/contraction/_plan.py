@@ -4,6 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 from torch_s2wav.ops._linear import Plan, Space
+from torch_s2wav.ops._share import ALL_ORDERS, Share
 
 
 class Band(NamedTuple):
@@ -37,6 +38,7 @@ class Contraction(Plan):
             image (−1)^m c[l, −m]*, or (−1)^(m+n) c[−n, l, −m]* when `separate`. The real part
             of the sum over m ≥ 0 is then the real part of the whole sum.
         backend: as the transforms' argument.
+        share: the orders m that `c` and the outputs hold, in their last axis.
     """
 
     L: int
@@ -45,9 +47,11 @@ class Contraction(Plan):
     separate: bool = False
     real: bool = False
     backend: str = "auto"
+    share: Share = ALL_ORDERS
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "bands", tuple(Band(*band) for band in self.bands))
+        object.__setattr__(self, "share", Share(*self.share))
         for band in self.bands:
             if not (0 <= band.start <= band.stop <= self.L and band.stop > 0 and band.row >= 0):
                 raise ValueError(f"{band} does not lie within 0 ≤ l < L = {self.L}")
@@ -58,11 +62,12 @@ class Contraction(Plan):
 
     def domain(self) -> Space:
         planes = (len(self.bands[0].orders),) if self.separate else ()
-        return Space(((*planes, self.L, 2 * self.L - 1),))
+        return Space(((*planes, self.L, 2 * self.share.columns(self.L) - 1),))
 
     def range(self) -> Space:
         return Space(tuple((len(b.orders), b.stop, self.width(b)) for b in self.bands))
 
     def width(self, band: Band) -> int:
         """How many values of m the band's output holds."""
-        return band.stop if self.real else 2 * band.stop - 1
+        columns = self.share.columns(band.stop)
+        return columns if self.real else 2 * columns - 1

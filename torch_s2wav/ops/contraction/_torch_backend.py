@@ -17,7 +17,7 @@ from torch_s2wav.ops._layouts import pick, reuse
 from torch_s2wav.ops._precision import exact_matmul, integers, powers_of_i, signs
 from torch_s2wav.ops._tables import WignerTables
 from torch_s2wav.ops.contraction._folding import leading_orders, turns, working_weights
-from torch_s2wav.ops.contraction._matrices import matrices
+from torch_s2wav.ops.contraction._matrices import matrices, share_orders
 from torch_s2wav.ops.contraction._plan import Band, Contraction
 
 
@@ -37,25 +37,27 @@ class _Layout(NamedTuple):
 def _layout(tables: WignerTables, plan: Contraction, band: Band, dtype: torch.dtype) -> _Layout:
     def build() -> _Layout:
         device, orders, stop = tables.columns.device, leading_orders(plan, band), band.stop
-        count, width, centre = len(band.orders), plan.width(band), 0 if plan.real else plan.L - 1
-        shape = stop, len(orders), stop, turns(plan, band), 2 - plan.real
-        m, k, row, turn, side = (
+        count, width = len(band.orders), plan.width(band)
+        centre = 0 if plan.real else plan.share.columns(plan.L) - 1
+        shape = plan.share.columns(stop), len(orders), stop, turns(plan, band), 2 - plan.real
+        u, k, row, turn, side = (
             torch.arange(n, device=device).view(-1, *[1] * (5 - axis))
             for axis, n in enumerate(shape)
         )
-        signed, l = m * signs(side), row[band.start :]
+        m = share_orders(plan.share, stop, device).view(u.shape)
+        signed, l = u * signs(side), row[band.start :]
         plane = count - len(orders) + k
         plane = torch.where(turn == 1, count - 1 - plane, plane)
         repeats = ((side == 1) & (m == 0)) | ((turn == 1) & (plane >= count - len(orders)))
-        column = width - stop + signed
+        column = width - shape[0] + signed
         n = integers(band.orders, device)
         odd = torch.arange(2, device=device).view(2, *[1] * 6)
-        power = band.phase + n[plane] - signed + 2 * odd * (turn + side)
+        power = band.phase + n[plane] - m * signs(side) + 2 * odd * (turn + side)
         factors = powers_of_i(power, dtype) * ~repeats
 
         # The same for F, by sending each entry to its place there, and repeats past the end.
         targets = torch.where(repeats, count * width, plane * width + column).flatten()
-        flat = ((m * shape[1] + k) * stop * shape[3] + turn) * shape[4] + side
+        flat = ((u * shape[1] + k) * stop * shape[3] + turn) * shape[4] + side
         places = flat.new_empty(count * width + 1).scatter_(0, targets, flat.flatten())
         phases = factors.new_empty(2, len(places)).index_copy_(1, targets, factors.flatten(1))
         return _Layout(
@@ -69,7 +71,7 @@ def _layout(tables: WignerTables, plan: Contraction, band: Band, dtype: torch.dt
             phases[:, :-1].view(2, count, 1, width),
         )
 
-    key = "layout", band, plan.L, plan.separate, plan.real, dtype
+    key = "layout", band, plan.L, plan.separate, plan.real, plan.share, dtype
     return derived(tables.columns, key, build)
 
 
@@ -79,11 +81,12 @@ def _mirror(tables: WignerTables, plan: Contraction, dtype: torch.dtype) -> tupl
     orders = plan.bands[0].orders if plan.separate else (0,)
 
     def build() -> tuple[Tensor, ...]:
-        m, n = torch.arange(L, device=device), integers(orders, device)[:, None, None]
-        undefined = torch.arange(1 - L, L, device=device).abs() > m[:, None]
-        return L - 1 - m, (signs(m + n) * (m > 0)).to(dtype.to_complex()), undefined
+        m, n = share_orders(plan.share, L, device), integers(orders, device)[:, None, None]
+        undefined = torch.cat([m[1:].flip(0), m]) > torch.arange(L, device=device)[:, None]
+        opposite = torch.arange(len(m) - 1, -1, -1, device=device)
+        return opposite, (signs(m + n) * (m > 0)).to(dtype.to_complex()), undefined
 
-    return derived(tables.columns, ("mirror", L, orders, dtype), build)
+    return derived(tables.columns, ("mirror", L, plan.share, orders, dtype), build)
 
 
 def _weights(tables: WignerTables, band: Band, layout: _Layout) -> Tensor:
@@ -110,12 +113,12 @@ def _overlapping(x: Tensor, rows: int, step: int) -> Tensor:
 
 
 def contract(c: Tensor, tables: WignerTables, plan: Contraction) -> list[Tensor]:
-    L, maps, dtype = plan.L, len(c), c.dtype.to_real()
+    L, K, maps, dtype = plan.L, plan.share.columns(plan.L), len(c), c.dtype.to_real()
     layouts = [_layout(tables, plan, band, dtype) for band in plan.bands]
-    c = c.view(maps, -1, L, 2 * L - 1)
+    c = c.view(maps, -1, L, 2 * K - 1)
     if plan.real:
-        mirrored = c[..., :L].flip(1, -1).conj_physical_()
-        c = torch.addcmul(c[..., L - 1 :], mirrored, _mirror(tables, plan, dtype)[1], out=mirrored)
+        mirrored = c[..., :K].flip(1, -1).conj_physical_()
+        c = torch.addcmul(c[..., K - 1 :], mirrored, _mirror(tables, plan, dtype)[1], out=mirrored)
     sources = []
     products: list[Tensor] = []
     for band, layout, output in zip(plan.bands, layouts, plan.range().shapes, strict=True):
@@ -139,11 +142,11 @@ def contract(c: Tensor, tables: WignerTables, plan: Contraction) -> list[Tensor]
 
 
 def contract_transpose(inputs: list[Tensor], tables: WignerTables, plan: Contraction) -> Tensor:
-    L, first = plan.L, inputs[0]
+    L, K, first = plan.L, plan.share.columns(plan.L), inputs[0]
     maps, dtype = len(first), first.dtype.to_real()
     layouts = [_layout(tables, plan, band, dtype) for band in plan.bands]
     planes = len(plan.bands[0].orders) if plan.separate else 1
-    memory = first.new_empty(maps, planes, L, 2 * L)  # the first source's, then the result's
+    memory = first.new_empty(maps, planes, L, 2 * K)  # the first source's, then the result's
     sources: list[Tensor] = []
     products = []
     for F, band, layout in zip(inputs, plan.bands, layouts, strict=True):
@@ -156,18 +159,18 @@ def contract_transpose(inputs: list[Tensor], tables: WignerTables, plan: Contrac
     for index, ms, matrix in matrices(tables, plan, dtype):
         exact_matmul(matrix.flatten(0, 1).mT, _real(sources[index][ms]), _real(products[index][ms]))
     del sources
-    c = reuse(memory, (maps, planes, L, 2 * L - 1)).zero_()
+    c = reuse(memory, (maps, planes, L, 2 * K - 1)).zero_()
     opposite, parities, undefined = _mirror(tables, plan, dtype)
     for band, layout, terms in zip(plan.bands, layouts, products, strict=True):
         terms.mul_(_weights(tables, band, layout))
         if terms.shape[1] * terms.shape[3] > planes:
             terms = terms.sum((1, 3), keepdim=True)
         plus, minus = (terms[:, :, :, 0, side].permute(3, 1, 2, 0) for side in (0, -1))
-        total = c[:, :, band.start : band.stop]
-        total[..., L - 1 : L - 1 + band.stop].add_(plus)
+        total, count = c[:, :, band.start : band.stop], layout.shape[0]
+        total[..., K - 1 : K - 1 + count].add_(plus)
         if plan.real:
-            minus = minus.mul_(parities[..., : band.stop]).conj_physical_()
+            minus = minus.mul_(parities[..., :count]).conj_physical_()
             minus = minus.flip(1) if planes > 1 else minus
-        total.scatter_add_(3, opposite[: band.stop].expand(minus.shape), minus)
+        total.scatter_add_(3, opposite[:count].expand(minus.shape), minus)
     c.masked_fill_(undefined, 0)
     return c if plan.separate else c[:, 0]

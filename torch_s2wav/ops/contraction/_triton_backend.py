@@ -37,7 +37,7 @@ def _items(plan: Contraction, first: int, rows: int) -> Iterator[kernels.Item]:
                     *(slot, row, band.start, band.stop, plan.magnitudes.index(abs(n))),
                     *(band.weight_row(n), plane * plan.separate, count),
                     *((plane, other) if n >= 0 else (other, plane)),
-                    *(band.phase + abs(n), band.phase - abs(n)),
+                    *(band.phase + abs(n), band.phase - abs(n), plan.share.columns(band.stop)),
                 )
 
 
@@ -52,7 +52,7 @@ def _groups(
             return torch.tensor(items, dtype=torch.int32, device=tables.columns.device)
 
         slots = [torch.view_as_real(F) for F in series[first : first + SLOTS]]
-        key = "items", plan.bands, plan.separate, first, dtype
+        key = "items", plan.bands, plan.separate, plan.share, first, dtype
         yield (*slots, *slots[:1] * (SLOTS - len(slots))), derived(tables.columns, key, build)
 
 
@@ -68,8 +68,9 @@ def _constants(
         lambda: pad(tables.columns.mT.to(dtype), (0, extra, 0, extra)).contiguous(),
     )
     sizes = len(alpha), weights.shape[1], tiles.packed_height(plan.L), len(_planes(plan))
+    share = tiles.own_tiles(plan.L, plan.share), *plan.share
     options = {"SIDES": 2 - plan.real, "ROWS": tiles.ROWS[dtype], **tiles.ONE_WARP}
-    return scale, (alpha, seeds, starts, columns, weights, *sizes), options
+    return scale, (alpha, seeds, starts, columns, weights, *sizes, *share), options
 
 
 def _planes(plan: Contraction) -> tuple[int, ...]:
@@ -80,14 +81,14 @@ def contract(c: Tensor, tables: WignerTables, plan: Contraction) -> list[Tensor]
     maps, dtype = len(c), c.dtype.to_real()
     scale, arguments, options = _constants(tables, plan, dtype)
     lowest = min(band.start for band in plan.bands)
-    harmonics = recursion.pack(c, scale, 2 - plan.real, _planes(plan), lowest)
+    harmonics = recursion.pack(c, scale, 2 - plan.real, _planes(plan), plan.share, lowest)
     outputs = [c.new_empty(maps, *shape) for shape in plan.range().shapes]
     for series, items in _groups(outputs, tables, plan, dtype):
-        programs = len(items) * (tiles.packed_height(plan.L) // tiles.LANES) * maps
+        programs = len(items) * tiles.own_tiles(plan.L, plan.share) * maps
         runtime.launch(
             kernels.contract, programs, series, harmonics, items, *arguments, maps, **options
         )
-    return outputs
+    return [plan.share.clear_gap(F, b.stop) for F, b in zip(outputs, plan.bands, strict=True)]
 
 
 def contract_transpose(inputs: list[Tensor], tables: WignerTables, plan: Contraction) -> Tensor:
@@ -99,10 +100,11 @@ def contract_transpose(inputs: list[Tensor], tables: WignerTables, plan: Contrac
     orders = max(len(band.orders) for band in plan.bands) // planes
     most = min(_SPLITS * orders, len(groups[0][1]) // planes)
     splits = tiles.splits(maps * planes, L, most)
-    sums = scale.new_zeros(maps, planes, splits, *recursion.packed_shape(L, 2 - plan.real))
+    shape = recursion.packed_shape(L, 2 - plan.real, plan.share)
+    sums = scale.new_zeros(maps, planes, splits, *shape)
     height, runs = tiles.packed_height(L), tiles.splits(maps * planes * splits, L, _RUNS)
     span = tiles.packed_height(-(-height // runs))
-    programs = maps * planes * splits * (height // tiles.LANES) * -(-height // span)
+    programs = maps * planes * splits * tiles.own_tiles(L, plan.share) * -(-height // span)
     for series, items in groups:
         runtime.launch(
             *(kernels.contract_transpose, programs, sums, series, items),
@@ -110,4 +112,4 @@ def contract_transpose(inputs: list[Tensor], tables: WignerTables, plan: Contrac
             **options,
         )
     c = inputs[0].new_empty(maps, *plan.domain().shapes[0])
-    return recursion.unpack(sums, scale, c, _planes(plan))
+    return recursion.unpack(sums, scale, c, _planes(plan), plan.share)

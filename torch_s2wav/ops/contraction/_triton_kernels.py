@@ -21,6 +21,7 @@ from torch_s2wav.ops._triton.recursion import (
     add_rows,
     begin,
     kernel,
+    own_order,
     packed_line,
     packed_lines,
     step,
@@ -43,21 +44,23 @@ class Item(NamedTuple):
     minus_plane: int
     plus_power: int  # phase + |n|
     minus_power: int
+    columns: int  # the share's, for this stop
 
 
 _LANES, _FIELDS = tl.constexpr(LANES), tl.constexpr(len(Item._fields))
 _SLOT, _FIRST_ROW, _START, _STOP, _MAGNITUDE, _WEIGHT_ROW = map(tl.constexpr, range(6))
-_SOURCE, _ORDERS, _PLANES, _POWERS = map(tl.constexpr, (6, 7, 8, 10))
+_SOURCE, _ORDERS, _PLANES, _POWERS, _COLUMNS = map(tl.constexpr, (6, 7, 8, 10, 12))
 
 
 @triton.jit
-def _open(series, fields, index, SIDES: tl.constexpr):
-    """An item's fields, the F of its band for this map, and its `stop`."""
+def _open(series, fields, index, shift, SIDES: tl.constexpr):
+    """An item's fields, the F of its band for this map, its `stop`, and the tile's m − u."""
     slot, stop, F = tl.load(fields + _SLOT), tl.load(fields + _STOP), series[0]
     for other in tl.static_range(1, len(series)):
         if slot == other:
             F = series[other]
-    return fields, F + index * tl.load(fields + _ORDERS) * stop * 2 * (SIDES * (stop - 1) + 1), stop
+    width = SIDES * (tl.load(fields + _COLUMNS) - 1) + 1
+    return fields, F + index * tl.load(fields + _ORDERS) * stop * 2 * width, stop, shift
 
 
 @triton.jit
@@ -72,13 +75,14 @@ def _rotate(real, imaginary, power):
 @triton.jit
 def _entries(item, rows, m, TURN: tl.constexpr, SIDE: tl.constexpr, SIDES: tl.constexpr):
     """Where a tile of F is, which entries exist, and the power of i that they carry."""
-    fields, F, stop = item
-    centre, plane = (stop - 1) * (SIDES - 1), tl.load(fields + _PLANES + TURN)
+    fields, F, stop, shift = item
+    K = tl.load(fields + _COLUMNS)
+    centre, plane = (K - 1) * (SIDES - 1), tl.load(fields + _PLANES + TURN)
     exists = (rows[:, None] < stop) & (m[None, :] < stop) & (m[None, :] >= SIDE) & (plane >= 0)
     signed = m[None, :] * (1 - 2 * SIDE)
     line = plane.to(tl.int64) * stop + rows[:, None]
     power = tl.load(fields + _POWERS + TURN) - signed + 2 * (TURN + SIDE) * rows[:, None]
-    return F + 2 * (line * (centre + stop) + centre + signed), exists, power
+    return F + 2 * (line * (centre + K) + centre - shift * (1 - 2 * SIDE) + signed), exists, power
 
 
 @triton.jit
@@ -134,7 +138,7 @@ def _sweep(
 ):
     """Walk one tile through all degrees, two at a time, for the sides of +m and −m."""
     alpha, seeds, starts, columns, weights, size, weight_stride, lowest, highest = tables
-    fields, _, stop = item
+    fields, stop = item[0], item[2]
     low = tl.load(fields + _START)
     first, last = tl.maximum(low // 2 * 2, lowest), tl.minimum((stop + 1) // 2 * 2, highest)
     now, before, start, bounds = begin(seeds, starts, size, rows, first_m, m, first, last)
@@ -170,21 +174,22 @@ def _sweep(
 @kernel
 def contract(
     series, harmonics, items, alpha, seeds, starts, columns, weights,
-    size, weight_stride, height, planes, maps,
+    size, weight_stride, height, planes, tiles, rank, ranks, stripe, maps,
     SIDES: tl.constexpr, ROWS: tl.constexpr,
 ):
     # fmt: on
     """One program for each (item, tile of m, map). Those beyond their band end at once."""
     size, task = size.to(tl.int64), tl.program_id(0)
     index, task = (task % maps).to(tl.int64), task // maps
-    first_m = task % (height // _LANES) * _LANES
-    fields = items + task // (height // _LANES) * _FIELDS
+    first_j = task % tiles * _LANES
+    first_m, shift = own_order(first_j, rank, ranks, stripe)
+    fields = items + task // tiles * _FIELDS
     if first_m < tl.load(fields + _STOP):
-        item = _open(series, fields, index, SIDES)
+        item = _open(series, fields, index, shift, SIDES)
         rows = tl.load(fields + _FIRST_ROW) + tl.arange(0, ROWS)
         m = first_m + tl.arange(0, _LANES)
-        line = (index * planes + tl.load(fields + _SOURCE)) * packed_lines(height)
-        own = harmonics + (line + packed_line(height, first_m)) * (2 * SIDES * _LANES)
+        line = (index * planes + tl.load(fields + _SOURCE)) * packed_lines(height, tiles)
+        own = harmonics + (line + packed_line(height, first_j)) * (2 * SIDES * _LANES)
         tables = alpha, seeds, starts, columns, weights, size, weight_stride, 0, height
         zero = tl.zeros((ROWS, _LANES), alpha.dtype.element_ty)
         zeros = zero, zero, zero, zero
@@ -198,7 +203,7 @@ def contract(
 @kernel
 def contract_transpose(
     harmonics, series, items, alpha, seeds, starts, columns, weights,
-    size, weight_stride, height, planes, count, splits, span,
+    size, weight_stride, height, planes, tiles, rank, ranks, stripe, count, splits, span,
     SIDES: tl.constexpr, ROWS: tl.constexpr,
 ):
     # fmt: on
@@ -208,9 +213,11 @@ def contract_transpose(
     """
     size, task = size.to(tl.int64), tl.program_id(0)
     lowest, task = task % tl.cdiv(height, span) * span, task // tl.cdiv(height, span)
-    first_m, task = task % (height // _LANES) * _LANES, (task // (height // _LANES)).to(tl.int64)
+    first_j, task = task % tiles * _LANES, (task // tiles).to(tl.int64)
+    first_m, shift = own_order(first_j, rank, ranks, stripe)
     m = first_m + tl.arange(0, _LANES)
-    harmonics += (task * packed_lines(height) + packed_line(height, first_m)) * (2 * SIDES * _LANES)
+    line = task * packed_lines(height, tiles) + packed_line(height, first_j)
+    harmonics += line * (2 * SIDES * _LANES)
     split, plane, index = task % splits, task // splits % planes, task // splits // planes
     tables = alpha, seeds, starts, columns, weights, size, weight_stride, lowest, lowest + span
     for number in range(split.to(tl.int32), count, splits):
@@ -218,7 +225,8 @@ def contract_transpose(
         first_row = tl.load(fields + _FIRST_ROW)
         low = tl.maximum(tl.maximum(first_m, first_row), tl.load(fields + _START))
         if tl.maximum(low, lowest) < tl.minimum(tl.load(fields + _STOP), lowest + span):
-            item, rows = _open(series, fields, index, SIDES), first_row + tl.arange(0, ROWS)
+            item = _open(series, fields, index, shift, SIDES)
+            rows = first_row + tl.arange(0, ROWS)
             plus = _read(item, rows, m, 0, SIDES)
             minus = _read(item, rows, m, 1, SIDES) if SIDES == 2 else plus
             _sweep(plus, minus, harmonics, tables, item, rows, first_m, m, SIDES, True)

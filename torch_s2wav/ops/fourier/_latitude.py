@@ -6,6 +6,7 @@ multiplied by one real matrix, and they are sent on to their places in an FFT's 
 (maps, planes, rows, columns).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,8 @@ from torch import Tensor
 
 from torch_s2wav.ops._layouts import pick, reuse
 from torch_s2wav.ops._precision import exact_matmul, integers
+
+_BLOCK_ENTRIES = 2**22
 
 
 class Route(NamedTuple):
@@ -61,12 +64,27 @@ def route(
     return Route(sources, targets, slots, factors, moves or not adjoint, moves or adjoint)
 
 
+def route_in_place(n: int, width: int, real: bool, factor: Tensor, adjoint: bool) -> Route:
+    """For one order, and `width` columns that keep their places: about m = 0, or from it on."""
+    columns = torch.arange(width, device=factor.device)
+    return route((n + (0 if real else width // 2),), columns, factor.repeat(width), width, adjoint)
+
+
 def matrices(waves: Tensor, dtype: torch.dtype, adjoint: bool) -> Tensor:
     """The cosine and sine matrices, from what the term exp(im'θ) adds to each ring, [ring, m']."""
     both = 2 * torch.view_as_real(waves).permute(2, 0, 1)
     both[0, :, 0].div_(2)
     both[1, :, 0].zero_()
     return (both.mT if adjoint else both).to(dtype).contiguous()
+
+
+def matrices_in_blocks(
+    waves: Callable[[slice], Tensor], rings: int, L: int, dtype: torch.dtype, adjoint: bool
+) -> Tensor:
+    """`matrices` from the waves of some rings at a time, as those need many times the room."""
+    step = max(1, _BLOCK_ENTRIES // L)
+    blocks = [matrices(waves(slice(t, t + step)), dtype, adjoint) for t in range(0, rings, step)]
+    return torch.cat(blocks, 1 + adjoint) if len(blocks) > 1 else blocks[0]
 
 
 def latitude_sum(x: Tensor, matrices: Tensor, route: Route, spent: Tensor | None = None) -> Tensor:

@@ -131,14 +131,14 @@ def _by_dft(program: Program, plan: Fourier, adjoint: bool) -> tuple[Port, Port]
     return frequencies, rings
 
 
-def _latitude(program: Program, plan: Fourier, adjoint: bool) -> dict[str, int]:
+def _latitude(program: Program, plan: Fourier, width: int, adjoint: bool) -> dict[str, int]:
     """Add the stage's steps, and return its fields of the `Job`."""
     if isinstance(plan, AnyRings):
         frequencies, rings = _by_matrix(program, plan, adjoint)
     else:
         frequencies, rings = _by_dft(program, plan, adjoint)
-    first_m = plan.L - plan.width
-    fields = {"parities": program.store((np.array(plan.orders) + first_m) & 1)}
+    first = 0 if plan.real else width // 2  # has the parity of the first column's m
+    fields = {"parities": program.store((np.array(plan.orders) + first) & 1)}
     ports = (rings, frequencies) if adjoint else (frequencies, rings)
     for name, port in zip(("inlet", "outlet"), ports, strict=True):
         fields[f"{name}_rows"] = len(port.where) // 2
@@ -194,10 +194,15 @@ def _longitude(program: Program, plan: Fourier, adjoint: bool) -> dict[str, int]
 
 
 @functools.lru_cache(maxsize=512)
-def _launcher(plan: Fourier, adjoint: bool, dtype: np.dtype) -> tuple[Launcher, int]:
-    """The kernel for a plan, and the most maps that a task can take through both stages."""
+def _launcher(
+    plan: Fourier, adjoint: bool, dtype: np.dtype, rings: int, columns: int
+) -> tuple[Launcher, int]:
+    """The kernel for a plan, and the most maps that a task can take through both stages.
+
+    The longitude stage alone can take fewer `rings` than the plan's, and latitude fewer `columns`.
+    """
     program, planes, width = Program(), len(plan.orders), vector_bytes() // dtype.itemsize
-    fields = _latitude(program, plan, adjoint)
+    fields = _latitude(program, plan, columns, adjoint)
     latitude_steps, work_size = len(program.steps), program.work_size
     program.work_size = 0  # the stages take turns in one work area
     fields |= _longitude(program, plan, adjoint)
@@ -218,7 +223,7 @@ def _launcher(plan: Fourier, adjoint: bool, dtype: np.dtype) -> tuple[Launcher, 
         ]
     )
     job = Job(
-        adjoint, planes, plan.width, plan.nlat, plan.nlon, spare, staged, plane_size, lane_rows,
+        adjoint, planes, columns, rings, plan.nlon, spare, staged, plane_size, lane_rows,
         upcoming, middle_at, latitude_steps,
         longitude_steps=len(program.steps) - latitude_steps, **fields,
     )  # fmt: skip
@@ -233,6 +238,16 @@ def _launcher(plan: Fourier, adjoint: bool, dtype: np.dtype) -> tuple[Launcher, 
     return launcher, group
 
 
+def _launch(
+    launcher: Launcher, stage: Stage, a: np.ndarray, b: np.ndarray, workers: int, group: int
+) -> None:
+    a_stride, b_stride = (y.shape[-1] * y.itemsize // y.real.itemsize for y in (a, b))
+    launcher(
+        workers, stage=stage, source=a, source_stride=a_stride, target=b, target_stride=b_stride,
+        maps=min(len(a), len(b)), group=group,
+    )  # fmt: skip
+
+
 def transform(x: Tensor, plan: Fourier, adjoint: bool) -> Tensor:
     """Both stages, for `x` of shape (maps, ..., rows, columns)."""
     source, planes = x.numpy(), len(plan.orders)
@@ -242,20 +257,13 @@ def transform(x: Tensor, plan: Fourier, adjoint: bool) -> Tensor:
     dtype = real if plan.real and not adjoint else complex_
     orders = (planes,) if adjoint or plan.gamma_period else ()
     result = empty((len(source), *orders, rows, columns), dtype)
-    launcher, most = _launcher(plan, adjoint, real)
+    launcher, most = _launcher(plan, adjoint, real, plan.nlat, plan.width)
     size = planes * plan.nlat * plan.width  # of a map between the stages
-
-    def launch(stage: Stage, a: np.ndarray, b: np.ndarray, workers: int, group: int) -> None:
-        a_stride, b_stride = (y.shape[-1] * y.itemsize // real.itemsize for y in (a, b))
-        launcher(
-            workers, stage=stage, source=a, source_stride=a_stride, target=b,
-            target_stride=b_stride, maps=min(len(a), len(b)), group=group,
-        )  # fmt: skip
 
     workers = workers_for(len(source) * plan.nlat, 2 * _OPERATIONS * len(source) * size)
     if most and (workers == 1 or len(source) >= 4 * workers):
         group = most if workers == 1 else min(most, len(source) // (4 * workers))
-        launch(Stage.BOTH, source, result, workers, group)
+        _launch(launcher, Stage.BOTH, source, result, workers, group)
         return torch.from_numpy(result)
 
     # Between the stages lie the (ring, m) values: in the result itself, if it has room.
@@ -267,6 +275,23 @@ def transform(x: Tensor, plan: Fourier, adjoint: bool) -> Tensor:
     for start in range(0, len(source), step):
         first, last = source[start : start + step], result[start : start + step]
         between = last if middle is None else middle
-        launch(one, first, between, workers, _TASKS * workers)
-        launch(other, between, last, workers, _TASKS * workers)
+        _launch(launcher, one, first, between, workers, _TASKS * workers)
+        _launch(launcher, other, between, last, workers, _TASKS * workers)
     return torch.from_numpy(result)
+
+
+def _one_stage(stage: Stage, x: Tensor, out: Tensor, launcher: Launcher) -> None:
+    workers = workers_for(x.numel() // x.shape[-1], _OPERATIONS * x.numel())
+    _launch(launcher, stage, x.numpy(), out.numpy(), workers, _TASKS * workers)
+
+
+def latitude(x: Tensor, out: Tensor, plan: Fourier, adjoint: bool) -> None:
+    """As `_torch_backend.latitude`."""
+    launcher, _ = _launcher(plan, adjoint, x.numpy().real.dtype, plan.nlat, x.shape[-1])
+    _one_stage(Stage.LATITUDE, x, out, launcher)
+
+
+def longitude(x: Tensor, out: Tensor, plan: Fourier, adjoint: bool) -> None:
+    """As `_torch_backend.longitude`."""
+    launcher, _ = _launcher(plan, adjoint, x.numpy().real.dtype, x.shape[-2], plan.width)
+    _one_stage(Stage.LONGITUDE, x, out, launcher)

@@ -3,6 +3,7 @@
 import functools
 from types import ModuleType
 
+import torch
 from torch import Tensor
 
 from torch_s2wav.ops._backends import uses_numba
@@ -16,6 +17,10 @@ def _numba_backend() -> ModuleType:
     from torch_s2wav.ops.fourier import _numba_backend  # loads Numba
 
     return _numba_backend
+
+
+def backend_for(name: str, device: torch.device) -> ModuleType:
+    return _numba_backend() if uses_numba(name, device) else _torch_backend
 
 
 class FourierPlan(Fourier):

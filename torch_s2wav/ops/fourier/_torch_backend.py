@@ -4,6 +4,7 @@ Tensors are (maps, planes, rows, columns). Nothing waits for the device or copie
 Its plain sums are in tests/ops/test_fourier.py and tests/cuda/test_plain_sums.py.
 """
 
+import functools
 import math
 
 import torch
@@ -49,10 +50,10 @@ def longitude_sum_adjoint(f: Tensor) -> Tensor:
     return torch.fft.fft(f) if f.is_complex() else torch.fft.rfft(f)
 
 
-def _waves(plan: Fourier, device: torch.device) -> Tensor:
+def _waves(plan: Fourier, device: torch.device, rings: slice) -> Tensor:
     """What the term exp(im'θ) adds to each ring, at [ring, m'], with any quadrature folded in."""
     period, dtype = plan.period, widest(device).to_complex()
-    half_steps = 2 * torch.arange(plan.nlat, device=device)[:, None] + plan.shifted
+    half_steps = 2 * torch.arange(plan.nlat, device=device)[rings, None] + plan.shifted
     if not plan.quadrature:
         return roots(half_steps * torch.arange(plan.L, device=device), 2 * period, dtype)
     # A ring's cardinal function has the frequencies |k| ≤ K. If ±K are one on the circle, each
@@ -69,34 +70,39 @@ def _waves(plan: Fourier, device: torch.device) -> Tensor:
     return torch.fft.ifft(spectra)[:, 2 * K : 2 * K + plan.L]
 
 
-def _constants(plan: Fourier, x: Tensor, adjoint: bool) -> tuple[Tensor, _latitude.Route, Tensor]:
-    device, dtype = x.device, x.dtype.to_complex()
+def _matrices(plan: Fourier, x: Tensor, adjoint: bool) -> Tensor:
+    def build() -> Tensor:
+        waves = functools.partial(_waves, plan, x.device)
+        return _latitude.matrices_in_blocks(waves, plan.nlat, plan.L, x.dtype.to_real(), adjoint)
 
-    def matrices() -> Tensor:
-        return _latitude.matrices(_waves(plan, device), dtype.to_real(), adjoint)
+    return remembered(x.real, (plan.L, plan.period, plan.shifted, plan.quadrature, adjoint), build)
 
-    def rest() -> tuple[_latitude.Route, Tensor]:
-        factor = torch.full((), plan.measure if plan.quadrature else 1, dtype=dtype, device=device)
-        n = integers(plan.orders, device)
-        turns = roots(
-            torch.arange(len(n), device=device)[:, None] * n, plan.gamma_period or 1, dtype
-        )
-        return (
-            longitude_route(plan.orders, plan.L, plan.nlon, plan.real, factor, adjoint),
-            turns.T.conj_physical().contiguous() if adjoint else turns,
-        )
 
-    like = x.real
-    key = plan.L, plan.period, plan.shifted, plan.quadrature, adjoint
-    return remembered(like, key, matrices), *remembered(like, (plan, adjoint), rest)
+def _measure(plan: Fourier, x: Tensor) -> Tensor:
+    value = plan.measure if plan.quadrature else 1
+    return torch.full((), value, dtype=x.dtype.to_complex(), device=x.device)
+
+
+def _turns(plan: Fourier, x: Tensor, adjoint: bool) -> Tensor:
+    """The matrix from orders to orientations, or back."""
+
+    def build() -> Tensor:
+        n, g = integers(plan.orders, x.device), torch.arange(len(plan.orders), device=x.device)
+        turns = roots(g[:, None] * n, plan.gamma_period or 1, x.dtype.to_complex())
+        return turns.T.conj_physical().contiguous() if adjoint else turns
+
+    return remembered(x.real, ("turns", plan.orders, plan.gamma_period, adjoint), build)
 
 
 def transform(x: Tensor, plan: Fourier, adjoint: bool) -> Tensor:
     """All stages, for `x` of shape (maps, planes, rows, columns)."""
-    steps, (matrices, route, turns) = (
-        choose_steps(plan.backend, x, plan.L),
-        _constants(plan, x, adjoint),
-    )
+
+    def build() -> _latitude.Route:
+        factor = _measure(plan, x)
+        return longitude_route(plan.orders, plan.L, plan.nlon, plan.real, factor, adjoint)
+
+    steps, route = choose_steps(plan.backend, x, plan.L), remembered(x.real, (plan, adjoint), build)
+    matrices, turns = _matrices(plan, x, adjoint), _turns(plan, x, adjoint)
     # Orders of one parity share their matrices, so they can be mixed where there is less to mix.
     mixes, early = len(turns) > 1, len({n % 2 for n in plan.orders}) == 1
     if adjoint:
@@ -107,3 +113,37 @@ def transform(x: Tensor, plan: Fourier, adjoint: bool) -> Tensor:
     if mixes and early == adjoint:
         x = steps.mix(x, turns)
     return x if adjoint else longitude_sum(x, plan.nlon, plan.real)
+
+
+def latitude(x: Tensor, out: Tensor, plan: Fourier, adjoint: bool) -> None:
+    """The sum over m' alone, for a plan of one order and any share of the columns."""
+
+    def build() -> _latitude.Route:
+        factor = _measure(plan, x)
+        return _latitude.route_in_place(plan.orders[0], x.shape[-1], plan.real, factor, adjoint)
+
+    route = remembered(x.real, (plan, x.shape[-1], adjoint), build)
+    latitude_sum = choose_steps(plan.backend, x, plan.L).latitude_sum
+    out.copy_(latitude_sum(x[:, None], _matrices(plan, x, adjoint), route)[:, 0])
+
+
+def longitude(x: Tensor, out: Tensor, plan: Fourier, adjoint: bool) -> None:
+    """The sums over n and m alone, for any number of rings. `x` and `out` may be one array.
+
+    The spectra, in either, are the first `plan.width` columns.
+    """
+    L, negative, mix = plan.L, plan.width - plan.L, choose_steps(plan.backend, x, plan.L).mix
+    if adjoint:
+        x = longitude_sum_adjoint(x)
+    if len(plan.orders) > 1:
+        x = mix(x, _turns(plan, x, adjoint))
+    if adjoint:
+        out[..., :negative] = x[..., x.shape[-1] - negative :]
+        out[..., negative : plan.width] = x[..., :L]
+        return
+    spectra = x.new_zeros(*x.shape[:-1], plan.nlon // 2 + 1 if plan.real else plan.nlon)
+    spectra[..., :L] = x[..., negative : plan.width]
+    spectra[..., spectra.shape[-1] - negative :] = x[..., :negative]
+    if plan.real:  # irfft counts each m > 0 twice
+        spectra[..., 1:L].div_(2)
+    out.copy_(longitude_sum(spectra, plan.nlon, plan.real))

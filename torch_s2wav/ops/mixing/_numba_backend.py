@@ -1,9 +1,11 @@
-"""Products over channels for each degree, on harmonics as they lie: (maps, channels, L, 2L−1).
+"""Products over channels for each degree, on harmonics as they lie: (maps, channels, L, 2K−1).
+
+K is L, or less for a rank's share of the orders.
 
 A vector holds neighbouring orders m ≥ 0 of one real field, as interleaved complex numbers; its
 orders m < 0 follow from f_l,−m = (−1)^m f*_lm. Vectors are packed into scratch memory, one row
 for each part of each channel, multiplied there, and unpacked. A side of the product is described
-by a table of integers: its number of fields, its channels, then each field's address and parts.
+by a table of integers: its number of fields, its channels, K, then each field's address and parts.
 """
 
 import functools
@@ -27,10 +29,11 @@ class _Orders:
     """One vector's orders, from m on, in degree l of one map; and their mirror images."""
 
     def __init__(self, code: Code, side: Ints, L: Int, index: Int, l: Int, m: Int) -> None:
-        self.code, self.side, self.channels = code, side, side[1]
-        self.line, half = 4 * L - 2, code.width // 2
+        self.code, self.side, self.channels, K = code, side, side[1], side[2]
+        self.count = (2 * (K - m)).at_most(code.width)  # of the vector's numbers that exist
+        self.line, half = 4 * K - 2, code.width // 2
         self.plane = L * self.line
-        centre = index * self.channels * self.plane + l * self.line + 2 * L - 2
+        centre = index * self.channels * self.plane + l * self.line + 2 * K - 2
         self.upper, self.lower = centre + 2 * m, centre - 2 * m - (code.width - 2)
         signs = [(-1) ** (k + part) for k in range(half) for part in (0, 1)]
         self.signs = code.constant(signs) * code.to_real(1 - 2 * (m & 1))
@@ -40,7 +43,7 @@ class _Orders:
         """Each channel's plane, its first row, and whether a second lies `channels` further."""
         code, row = self.code, Variable(self.code.integer(0))
         for field in code.range(0, self.side[0]):
-            array, parts = code.pointer(Reals, self.side[2 + 2 * field]), self.side[3 + 2 * field]
+            array, parts = code.pointer(Reals, self.side[3 + 2 * field]), self.side[4 + 2 * field]
             for both in code.either(parts > 1):
                 for channel in code.range(0, self.channels):
                     plane = array + channel * self.plane
@@ -59,7 +62,7 @@ def _pack(
 ) -> None:
     """Rows `gap` apart. If `doubled`, m > 0 counts twice, for a sum over m ≥ 0 alone."""
     orders, width = _Orders(code, side, L, index, l, m), code.width
-    count, weight = (2 * (L - m)).at_most(width), code.constant([0.5 + 0.5 * doubled] * width)
+    count, weight = orders.count, code.constant([0.5 + 0.5 * doubled] * width)
     if doubled:
         weight = weight - code.constant([0.5, 0.5] + [0] * (width - 2)) * code.to_real(m.equals(0))
     for plane, row, both in orders:
@@ -75,7 +78,7 @@ def _unpack(
     code: Code, side: Ints, L: Int, index: Int, l: Int, m: Int, rows: Reals, gap: Int
 ) -> None:
     orders, width = _Orders(code, side, L, index, l, m), code.width
-    count = (2 * (L - m)).at_most(width)
+    count = orders.count
     for plane, row, both in orders:
         upper = lower = (rows + row * gap).load(width)
         if both:
@@ -122,7 +125,7 @@ def mix_degrees(
     zeros.store(code.constant([0] * width))
     for task in code.tasks(counter, (maps + 1) // 2 * L):
         l, pair = task % L, [(task // L * 2 + k).at_most(maps - 1) for k in range(2)]
-        for m in code.range(0, L, width // 2):
+        for m in code.range(0, source[2], width // 2):
             inside = m <= l
             with code.when(inside):
                 for k, index in enumerate(pair):
@@ -170,7 +173,7 @@ def correlate_degrees(
     left, right = scratch, scratch + outputs * gap
     for task in code.tasks(counter, L):
         l = L - 1 - task  # the longest first
-        each = l // (width // 2) + 1
+        each = l.at_most(source[2] - 1) // (width // 2) + 1
         for first in code.range(0, maps * each, _RUN):
             used = (maps * each - first).at_most(_RUN)
             for k in code.range(0, used):
@@ -195,14 +198,14 @@ def _table(
     arrays: Sequence[np.ndarray], parts: Sequence[int], rows: int, like: np.ndarray
 ) -> np.ndarray:
     """The kernels index unchecked, so the shapes are checked here."""
-    L, channels = like.shape[-2], rows // sum(parts)
-    shape = (*like.shape[:-3], channels, L, 2 * L - 1)
+    K, channels = (like.shape[-1] + 1) // 2, rows // sum(parts)
+    shape = (*like.shape[:-3], channels, like.shape[-2], 2 * K - 1)
     if rows % sum(parts) or any((x.shape, x.dtype) != (shape, like.dtype) for x in arrays):
         raise ValueError(f"expected {like.dtype} fields of shape {shape} for {rows} rows")
     fields = [
         word for x, count in zip(arrays, parts, strict=True) for word in (x.ctypes.data, count)
     ]
-    return np.array([len(arrays), channels, *fields], np.int64)
+    return np.array([len(arrays), channels, K, *fields], np.int64)
 
 
 Side = tuple[Sequence[np.ndarray], Sequence[int]]

@@ -13,8 +13,8 @@ def _columns(fields: Sequence[Tensor], parts: Sequence[int]) -> Tensor:
     """The harmonics of the fields' real and imaginary parts, as (L, rows, the rest)."""
     rows = []
     for flm, count in zip(fields, parts, strict=True):
-        L = flm.shape[-2]
-        signs = 1 - 2 * (torch.arange(1 - L, L, device=flm.device) % 2)
+        K = (flm.shape[-1] + 1) // 2
+        signs = 1 - 2 * (torch.arange(1 - K, K, device=flm.device) % 2)
         x = flm.movedim((-2, -3), (0, 1))
         mirrored = x.flip(-1).conj() * signs
         rows += [x + mirrored] if count == 1 else [x + mirrored, (x - mirrored) * -1j]

@@ -25,8 +25,8 @@ def healpix_longitudes(nside: int, like: Tensor) -> Tensor:
     return torch.stack([math.pi * _is_shifted(ring, nside).to(like.dtype) / lengths, lengths])
 
 
-def ring_indices(nside: int, device: torch.device) -> Tensor:
-    """The RING index of each NESTED pixel."""
+def ring_indices(nside: int, device: torch.device, faces: range = range(12)) -> Tensor:
+    """The RING index of each NESTED pixel of these base pixels."""
     lengths = 4 * _quarter_lengths(torch.arange(1, 4 * nside, device=device), nside)
     starts = lengths.cumsum(0) - lengths
     # Within a base pixel the bits of the index alternate between two diagonal coordinates.
@@ -34,11 +34,11 @@ def ring_indices(nside: int, device: torch.device) -> Tensor:
     x, y = torch.zeros_like(within), torch.zeros_like(within)
     for bit in range(nside.bit_length() - 1):
         x, y = x | (within >> bit) & (1 << bit), y | (within >> bit + 1) & (1 << bit)
-    indices = within.new_empty(12, nside**2)
-    for face in range(12):
+    indices = within.new_empty(len(faces), nside**2)
+    for row, face in enumerate(faces):
         ring = (face // 4 + 2) * nside - x - y - 1
         quarter = _quarter_lengths(ring, nside)
         centre = 2 * (face % 4) + 1 - face // 4 % 2  # the base pixel's longitude, in units of π/4
         step = (centre * quarter + x - y - _is_shifted(ring, nside)) // 2 % (4 * quarter)
-        indices[face] = starts[ring - 1] + step
+        indices[row] = starts[ring - 1] + step
     return indices.flatten()

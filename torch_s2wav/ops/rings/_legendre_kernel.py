@@ -12,6 +12,8 @@ The scalar recursion has a column for each [parity of l + m, side, re or im], an
 each [side, re or im]. The kernel's other end is `spectra`, in the map's precision:
 
     spectra  [map, block and m, side, hemisphere, re or im, 16]
+
+Both ends hold the orders of one `Share`, whose column for m is u. A block's cell is `cells` + u.
 """
 
 from typing import NamedTuple
@@ -128,7 +130,9 @@ def _move_harmonics(
     columns: Doubles,
     stride: Int,
     L: Int,
+    K: Int,
     first: Int,
+    u: Int,
     sense: Int,
     *,
     sides: int,
@@ -141,12 +145,12 @@ def _move_harmonics(
     with code.when(first.equals(0)):
         mirrors.store(_doubles(code, 0, 0))
     for l in code.range(first, L):
-        row = centre + l * (4 * L - 2)
-        for start in (2 * first, 2 - 2 * (first + ORDERS)):
+        row = centre + l * (4 * K - 2)
+        for start in (2 * u, 2 - 2 * (u + ORDERS)):
             for line in range(0, 2 * ORDERS + 1, 64 // code.itemsize):
-                (row + (_AHEAD * (4 * L - 2) + start + line)).prefetch()
+                (row + (_AHEAD * (4 * K - 2) + start + line)).prefetch()
         for j in code.range(0, count):
-            own, other = row + 2 * sense * (first + j), row + -2 * sense * (first + j)
+            own, other = row + 2 * sense * (u + j), row + -2 * sense * (u + j)
             home, mirror = columns + (j * stride + l * 2 * sides), (mirrors + 2 * j).load(2)
             if transpose:  # at m = 0 the second store counts
                 z = home.load(2)
@@ -155,8 +159,8 @@ def _move_harmonics(
             else:
                 z, w = own.load(2).to_double(), other.load(2).to_double()
                 home.store(_join(z, w) if sides == 2 else z + w * mirror)
-    if transpose:  # the rest of these rows holds no harmonic
-        for l in code.range(first, first + count):
+    if transpose:  # the rest of these rows holds no harmonic; a smaller share comes cleared
+        for l in code.range(first, first + count * K.equals(L)):
             for start in (first + count, 1 - L):
                 _clear(code, centre + l * (4 * L - 2), start, start + (L - first - count), 2)
 
@@ -276,6 +280,11 @@ def legendre(
     spectra: Reals,
     maps: Int,
     L: Int,
+    K: Int,
+    runs: Ints,
+    run_count: Int,
+    cells: Ints,
+    spectra_size: Int,
     nu: Int,
     sense: Int,
     block_count: Int,
@@ -301,7 +310,6 @@ def legendre(
     for length in (_PARTIAL, block_count * _TRACK, 4 * height, height + 4):
         parts.append(parts[-1] + length)
     work, width = _Scratch(*parts), _width(code)
-    chunks = (L + ORDERS - 1) // ORDERS
 
     def over_blocks(m: Int, recursion: Doubles, count: Int, turn: Int, direct: bool) -> None:
         """Between `terms` and the spectra of all blocks that run this recursion."""
@@ -327,7 +335,8 @@ def legendre(
 
         for block in code.range(lowest.get(), high):
             row = rows[block] + m + turn * total
-            seed, cell = seeds + row * (2 * BLOCK), own_spectra + (rows[block] + m) * cell_size
+            seed = seeds + row * (2 * BLOCK)
+            cell = own_spectra + (cells[block] + first_u + m - first_m) * cell_size
             for line in range(0, 2 * BLOCK, 8):
                 (seed + (2 * BLOCK + line)).prefetch(far=True)
             if transpose:
@@ -406,11 +415,11 @@ def legendre(
 
     if transpose:
         _clear(code, work.partial, 0, _PARTIAL // 8, 8)
-    for task in code.tasks(counter, maps * chunks):  # low m, the longest tasks, first
-        index, first_m = task // chunks, task % chunks * ORDERS
-        own_spectra = spectra + index * total * cell_size
-        centre = harmonics + (index * L * (4 * L - 2) + 2 * (L - 1))
-        move = (centre, work.columns, height * size, L, first_m, sense)
+    for task in code.tasks(counter, maps * run_count):  # low m, the longest tasks, first
+        index, (first_m, first_u) = task // run_count, (runs + 2 * (task % run_count)).fields(2)
+        own_spectra = spectra + index * spectra_size
+        centre = harmonics + (index * L * (4 * K - 2) + 2 * (K - 1))
+        move = (centre, work.columns, height * size, L, K, first_m, first_u, sense)
         if not transpose:
             code.call(_move_harmonics, *move, sides=sides, transpose=False)
         for m in code.range(first_m, (first_m + ORDERS).at_most(L)):

@@ -12,7 +12,6 @@ step k, to the two instructions λ_(k+1) = (a_k x + b_k) λ_k − λ_(k−1).
 Rings go in blocks, which start together at the first step where one of them is significant.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -20,8 +19,8 @@ import numpy as np
 
 from torch_s2wav.ops._native.jit import compile_cached
 from torch_s2wav.ops._native.threads import run_together, workers_for
+from torch_s2wav.ops.rings._plan import BLOCK as BLOCK
 
-BLOCK = 16  # northern rings
 STEP = 4  # numbers for each step: a, the first b, the second b, N
 
 # By the size of a real number: the bits below which a function is dropped, and those that the
@@ -31,8 +30,6 @@ _SPARE_BITS = {4: 16, 8: 4}
 _LARGEST_LADDER = 8
 _STRIDE, _FAR = 4, 2.0**-80  # this many steps go unchecked while a function is this far too small
 _RESCALE = 200  # mantissas are brought back by this power of two
-
-_compiled = functools.cache(compile_cached)
 
 
 class Blocks(NamedTuple):
@@ -92,12 +89,12 @@ def recursions(theta: np.ndarray, blocks: Blocks, L: int, spin: int, itemsize: i
     counts = [(L + nu - m + 1) // 2, (L - np.maximum(m, nu)) * (m < direct_stop)]
     ends = np.append(0, np.concatenate(counts).cumsum())
     firsts, steps = np.stack([ends[: L + 1], ends[L:]]), np.empty((ends[-1], STEP))
-    _compiled(_fill_steps, "void(i8[:, ::1], i8, f8[:, ::1])")(firsts, nu, steps)
+    compile_cached(_fill_steps, "void(i8[:, ::1], i8, f8[:, ::1])")(firsts, nu, steps)
 
     total = blocks.rows[-1]
     seeds = np.empty((total + blocks.rows[direct_blocks], 2, BLOCK))
     starts = np.empty(len(seeds), np.int64)
-    fill = _compiled(
+    fill = compile_cached(
         _fill_seeds,
         "void(f8[::1], f8[::1], i8, f8, f8[:, ::1], i8[::1], i8, "
         "f8[:, ::1], f8[:, :, ::1], i8[::1])",

@@ -15,13 +15,14 @@ from torch_s2wav.ops._native import interpreter, program
 from torch_s2wav.ops._native.jit import Kernel, Launcher, vector_bytes
 from torch_s2wav.ops._native.memory import empty
 from torch_s2wav.ops._native.threads import workers_for
+from torch_s2wav.ops._share import ALL_ORDERS, Share
 from torch_s2wav.ops.rings import (
     _legendre_kernel,
     _legendre_tables,
     _longitude_kernel,
     _longitude_tables,
 )
-from torch_s2wav.ops.rings._legendre_tables import BLOCK
+from torch_s2wav.ops.rings._legendre_tables import BLOCK, Blocks, Recursions
 from torch_s2wav.ops.rings._plan import Rings, RingTable
 
 _CHUNK_BYTES = 2**19  # a thread's share of the spectra that go through both kernels while in cache
@@ -40,50 +41,54 @@ def _kernels(real: bool, transpose: bool) -> tuple[Kernel, Kernel]:
     )
 
 
-class _Tables(NamedTuple):
-    """What both directions share."""
-
-    blocks: _legendre_tables.Blocks
-    recursions: _legendre_tables.Recursions
-    longitudes: _longitude_tables.Longitudes
+def blocks_of(table: Tensor, plan: Rings, dtype: np.dtype) -> Blocks:
+    theta = RingTable(*table).theta.numpy()
+    return _legendre_tables.divide(theta, plan.L, plan.spin, dtype.itemsize)
 
 
-def _tables(table: Tensor, plan: Rings, dtype: np.dtype) -> _Tables:
-    rings, size = RingTable(*table), dtype.itemsize
-    theta, phi = rings.theta.numpy(), rings.first_longitude.numpy()
-    blocks = _legendre_tables.divide(theta, plan.L, plan.spin, size)
-    return _Tables(
-        blocks,
-        _legendre_tables.recursions(theta, blocks, plan.L, plan.spin, size),
-        _longitude_tables.longitudes(plan, phi, blocks, vector_bytes() // size, dtype),
-    )
+def recursions_of(table: Tensor, plan: Rings, blocks: Blocks, dtype: np.dtype) -> Recursions:
+    def build() -> Recursions:
+        theta = RingTable(*table).theta.numpy()
+        return _legendre_tables.recursions(theta, blocks, plan.L, plan.spin, dtype.itemsize)
+
+    return derived(table, ("recursions", plan.L, plan.spin, dtype), build)
 
 
-class _Stages(NamedTuple):
-    legendre: Launcher
-    longitude: Launcher
-    spectra_size: int
+def cell_size(plan: Rings) -> int:
+    """The real numbers that the spectra have for each block and m."""
+    return 4 * (2 - plan.real) * BLOCK
 
 
-def _bind(table: Tensor, plan: Rings, dtype: np.dtype, transpose: bool) -> _Stages:
-    key = "numba", plan.L, plan.spin, plan.real, plan.lengths, plan.rings, dtype
-    blocks, recursions, longitudes = derived(table, key, lambda: _tables(table, plan, dtype))
-    legendre, longitude = _kernels(plan.real, transpose)
-    sides, sense, top = 2 - plan.real, _longitude_tables.sense(plan.spin), plan.L + abs(plan.spin)
-    spectra_size = int(blocks.rows[-1]) * 4 * sides * BLOCK
+def own_stops(blocks: Blocks, plan: Rings, share: Share) -> np.ndarray:
+    """How many of the share's orders reach each block."""
+    return np.searchsorted(share.orders(plan.L)[share.gap :], blocks.stops)
 
+
+def bind_latitude(
+    table: Tensor, plan: Rings, blocks: Blocks, share: Share, dtype: np.dtype, transpose: bool
+) -> Launcher:
+    """The sum over l, for one share of the orders."""
+    rings, sides, top = RingTable(*table), 2 - plan.real, plan.L + abs(plan.spin)
+    recursions = recursions_of(table, plan, blocks, dtype)
     lanes = recursions.lanes.copy()
     if plan.quadrature:
-        lanes[:, 2] *= RingTable(*table).weight.numpy()[blocks.rings]
+        lanes[:, 2] *= rings.weight.numpy()[blocks.rings]
     rungs = plan.spin if recursions.direct_blocks < len(lanes) else 0
     k = np.arange(2 * top + 2 * BLOCK)
-    latitude_stage = legendre.bind(
+    cells = np.append(0, own_stops(blocks, plan, share).cumsum())
+    runs = share.runs(plan.L, _legendre_kernel.ORDERS)
+    return _kernels(plan.real, transpose)[0].bind(
         dtype,
         _legendre_kernel.scratch_size(top, len(lanes) + 1, sides) * 8 // dtype.itemsize,
         **recursions._replace(lanes=lanes)._asdict(),
         L=plan.L,
+        K=share.columns(plan.L),
+        runs=np.array(runs, np.int64),
+        run_count=len(runs),
+        cells=cells - share.gap,
+        spectra_size=int(cells[-1]) * cell_size(plan),
         nu=abs(plan.spin),
-        sense=sense,
+        sense=_longitude_tables.sense(plan.spin),
         block_count=len(lanes),
         rows=blocks.rows,
         roots=np.sqrt(k),
@@ -91,18 +96,25 @@ def _bind(table: Tensor, plan: Rings, dtype: np.dtype, transpose: bool) -> _Stag
         ladder=_legendre_tables.ladder(top, rungs, transpose),
     )
 
-    dfts, largest = (
-        longitudes.program,
-        int(_longitude_tables.Group(*longitudes.groups.T).size.max()),
+
+def bind_longitude(
+    table: Tensor, plan: Rings, blocks: Blocks, dtype: np.dtype, transpose: bool
+) -> Launcher:
+    """The sum over m."""
+    phi, width = RingTable(*table).first_longitude.numpy(), vector_bytes() // dtype.itemsize
+    longitudes = derived(
+        table,
+        ("longitudes", plan.L, plan.spin, plan.real, plan.lengths, plan.rings, dtype),
+        lambda: _longitude_tables.longitudes(plan, phi, blocks, width, dtype),
     )
-    points = _longitude_kernel.TILE + 3 * largest
-    nside = plan.lengths[-1] // 4
-    longitude_stage = longitude.bind(
+    dfts, nside = longitudes.program, plan.lengths[-1] // 4
+    largest = int(_longitude_tables.Group(*longitudes.groups.T).size.max())
+    return _kernels(plan.real, transpose)[1].bind(
         dtype,
-        points * 2 * vector_bytes() // dtype.itemsize,
-        spectra_size=spectra_size,
-        map_size=plan.size * sides,
-        sense=sense,
+        (_longitude_kernel.TILE + 3 * largest) * 2 * width,
+        spectra_size=int(blocks.rows[-1]) * cell_size(plan),
+        map_size=plan.size * (2 - plan.real),
+        sense=_longitude_tables.sense(plan.spin),
         group_count=len(longitudes.groups),
         groups=longitudes.groups,
         rings=longitudes.rings,
@@ -114,7 +126,21 @@ def _bind(table: Tensor, plan: Rings, dtype: np.dtype, transpose: bool) -> _Stag
         nest=plan.nest,
         order=_longitude_tables.nested_order(nside) if plan.nest else np.zeros(0, np.int64),
     )
-    return _Stages(latitude_stage, longitude_stage, spectra_size)
+
+
+class _Stages(NamedTuple):
+    legendre: Launcher
+    longitude: Launcher
+    spectra_size: int
+
+
+def _bind(table: Tensor, plan: Rings, dtype: np.dtype, transpose: bool) -> _Stages:
+    blocks = blocks_of(table, plan, dtype)
+    return _Stages(
+        bind_latitude(table, plan, blocks, ALL_ORDERS, dtype, transpose),
+        bind_longitude(table, plan, blocks, dtype, transpose),
+        int(blocks.rows[-1]) * cell_size(plan),
+    )
 
 
 def transform(x: Tensor, table: Tensor, plan: Rings, adjoint: bool) -> Tensor:

@@ -9,6 +9,8 @@ from torch import Tensor
 
 from torch_s2wav.ops._linear import Plan, Space
 
+BLOCK = 16  # northern rings that the CPU takes together, counted from the equator
+
 
 class RingTable(NamedTuple):
     """The rows of the one table that describes the northern rings, the equator included."""

@@ -34,19 +34,24 @@ def _is_regular(plan: Rings) -> bool:
     return min(plan.lengths) == max(plan.lengths) >= 2 * plan.L - 1
 
 
-def _waves(angles: Tensor) -> Tensor:
+def waves(angles: Tensor) -> Tensor:
     return torch.complex(angles.cos(), angles.sin())
+
+
+def hemispheres(table: Tensor, plan: Rings, which: slice = slice(None)) -> tuple[Tensor, Tensor]:
+    """What exp(im'θ) adds to northern rings and to their mirror images, at [ring, m']."""
+    rings, k = RingTable(*table[:, which]), torch.arange(plan.L, device=table.device)
+    north = waves(rings.theta[:, None] * k) * (rings.weight[:, None] if plan.quadrature else 1)
+    south = north.conj_physical() * signs(k)
+    south[plan.rings // 2 - (which.start or 0) :].zero_()
+    return north, south
 
 
 def _constants(table: Tensor, plan: Rings, dtype: torch.dtype, adjoint: bool) -> _Constants:
     def build() -> _Constants:
         rings, orders, regular = RingTable(*table), (-plan.spin,), _is_regular(plan)
-        m, k = (
-            torch.arange(first, plan.L, device=table.device) for first in (plan.L - plan.width, 0)
-        )
-        north = _waves(rings.theta[:, None] * k) * (rings.weight[:, None] if plan.quadrature else 1)
-        south = north.conj_physical() * signs(k)
-        south[plan.rings // 2 :].zero_()
+        m = torch.arange(plan.L - plan.width, plan.L, device=table.device)
+        north, south = hemispheres(table, plan)
         one, longitudes = north.new_ones((), dtype=dtype), rings.first_longitude
         if regular:
             south = south[: plan.rings // 2].flip(0)
@@ -61,7 +66,7 @@ def _constants(table: Tensor, plan: Rings, dtype: torch.dtype, adjoint: bool) ->
             )
             m = (m[0] + _latitude.sorted_columns(orders, m).flatten()).clamp(max=plan.L - 1)
         matrices = _latitude.matrices(torch.cat([north, south]), dtype.to_real(), adjoint)
-        shifts = _waves(longitudes[:, None] * (-m if adjoint else m)).to(dtype)
+        shifts = waves(longitudes[:, None] * (-m if adjoint else m)).to(dtype)
         return _Constants(matrices, route, m, shifts)
 
     key = "latitudes", plan.L, plan.spin % 2, plan.real, plan.quadrature, dtype, adjoint

@@ -8,6 +8,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
+from torch_s2wav.ops._share import ALL_ORDERS
 from torch_s2wav.ops._triton import recursion, runtime, tiles
 from torch_s2wav.ops._triton.recursion import (
     add_rows,
@@ -28,7 +29,7 @@ def quarter_turn(x: Tensor, transpose: bool) -> Tensor:
     factors, seeds, starts = recursion_for(L, x.device).buffers
     tables, height = recursion.padded(factors, seeds, starts, dtype), tiles.packed_height(L)
     splits = tiles.splits(maps, L, min(_SPLITS, -(-L // tiles.ROWS[dtype])))
-    sums = tables.scale.new_zeros(maps, 1, splits, *recursion.packed_shape(L, 2))
+    sums = tables.scale.new_zeros(maps, 1, splits, *recursion.packed_shape(L, 2, ALL_ORDERS))
     runtime.launch(
         _quarter_turn,
         maps * splits * (height // tiles.LANES),
@@ -37,7 +38,7 @@ def quarter_turn(x: Tensor, transpose: bool) -> Tensor:
         ROWS=tiles.ROWS[dtype],
         **tiles.ONE_WARP,
     )
-    return recursion.unpack(sums, tables.scale, torch.empty_like(x))
+    return recursion.unpack(sums, tables.scale, torch.empty_like(x), (0,), ALL_ORDERS)
 
 
 @triton.jit
@@ -65,7 +66,7 @@ def _quarter_turn(
     size, task = size.to(tl.int64), tl.program_id(0)
     first_m, task = task % (height // _LANES) * _LANES, (task // (height // _LANES)).to(tl.int64)
     m = first_m + tl.arange(0, _LANES)
-    line = task * packed_lines(height) + packed_line(height, first_m)
+    line = task * packed_lines(height, height // _LANES) + packed_line(height, first_m)
     place = sums + line * (4 * _LANES) + tl.arange(0, _LANES)
     x += 2 * (task // splits * length * (2 * length - 1) + length - 1)
     for tile in range((task % splits).to(tl.int32), tl.cdiv(length, ROWS), splits):
