@@ -10,6 +10,7 @@ from torch_s2wav._version import __version__ as __version__
 if TYPE_CHECKING:
     from torch_s2wav import ball as ball
     from torch_s2wav import denoising as denoising
+    from torch_s2wav import distributed as distributed
     from torch_s2wav import fields as fields
     from torch_s2wav import filters as filters
     from torch_s2wav import grids as grids

@@ -13,7 +13,7 @@ from torch import Tensor
 from torch_s2wav._checks import check_number, check_tensor, refuse
 from torch_s2wav._pixels import is_unseen
 from torch_s2wav._units import unit_of
-from torch_s2wav.grids import Grid
+from torch_s2wav.grids import WHOLE, Grid, Shards
 
 Level = float | Sequence[float] | Tensor
 
@@ -40,11 +40,11 @@ def as_level(name: str, value: Level, like: Tensor, dtype: torch.dtype | None = 
     return level.to(dtype).masked_fill(bad, math.nan).to(like.device)
 
 
-def magnitude(x: Tensor, rank: int) -> Tensor:
+def magnitude(x: Tensor, rank: int, shards: Shards = WHOLE) -> Tensor:
     """The largest real or imaginary part in the last `rank` dimensions, as a constant."""
     x = x.detach().resolve_conj()
     x = torch.view_as_real(x).flatten(-rank - 1) if x.is_complex() else x.flatten(-rank)
-    return torch.maximum(x.amax(-1), -x.amin(-1))
+    return torch.maximum(shards.amax(x), -shards.amin(x))
 
 
 def check_batch(name: str, shape: Sequence[int], batch: Sequence[int]) -> None:
@@ -71,14 +71,16 @@ def check_on_grid(name: str, value: Tensor, grid: Grid, batch: Sequence[int]) ->
     return value
 
 
-def observed(maps: Tensor, mask: Tensor | None, grid: Grid) -> tuple[Tensor, Tensor | None, Tensor]:
+def observed(
+    maps: Tensor, mask: Tensor | None, grid: Grid, shards: Shards = WHOLE
+) -> tuple[Tensor, Tensor | None, Tensor]:
     """`maps` with zeros in any holes, the mask as booleans, and a unit near each map's peak."""
     rank, spoiled = len(grid.shape), None
     if mask is not None:
-        check_on_grid("the mask", mask, grid, maps.shape[:-rank])
-        mask, spoiled = (x.to(maps.device) for x in as_booleans(mask, rank))
+        check_on_grid("the mask", mask, shards.own(grid), maps.shape[:-rank])
+        mask, spoiled = (x.to(maps.device) for x in as_booleans(mask, rank, shards))
         maps = maps.masked_fill(~mask, 0)
-    peak = magnitude(maps, rank)
+    peak = magnitude(maps, rank, shards)
     unseen = is_unseen(peak)
     _refuse_on_host(
         unseen,
@@ -89,19 +91,17 @@ def observed(maps: Tensor, mask: Tensor | None, grid: Grid) -> tuple[Tensor, Ten
     return maps, mask, unit_of(peak, ()).masked_fill(spoiled, math.nan)
 
 
-def as_booleans(mask: Tensor, rank: int) -> tuple[Tensor, Tensor]:
+def as_booleans(mask: Tensor, rank: int, shards: Shards = WHOLE) -> tuple[Tensor, Tensor]:
     """Where `mask` says observed, and for each map whether it is no valid mask."""
     wrong = None
     if mask.dtype != torch.bool:
         wrong = ~((mask >= 0) & (mask <= 1))
-        _refuse_on_host(
-            wrong,
-            mask,
-            lambda x: f"the mask must lie between 0 (missing) and 1 (observed), but it holds {x}",
-        )
+        expected = "the mask must lie between 0 (missing) and 1 (observed)"
+        with shards.together():
+            _refuse_on_host(wrong, mask, lambda x: f"{expected}, but it holds {x}")
         mask = mask > 0
-    empty = ~mask.flatten(-rank).any(-1)
+    empty = ~shards.any(mask.flatten(-rank))
     _refuse_on_host(
         empty, empty, lambda _: "the mask hides every pixel; it must be true where observed"
     )
-    return mask, empty if wrong is None else empty | wrong.flatten(-rank).any(-1)
+    return mask, empty if wrong is None else empty | shards.any(wrong.flatten(-rank))

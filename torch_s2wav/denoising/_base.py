@@ -15,6 +15,7 @@ from torch_s2wav.denoising._noise import Noise, describe, from_pixel_rms, from_t
 from torch_s2wav.denoising._remainder import RemainderShrinkage
 from torch_s2wav.denoising._scales import Progress, scalar_syntheses
 from torch_s2wav.denoising._surface import Surface
+from torch_s2wav.grids import HARMONICS
 from torch_s2wav.transforms import WaveletTransform, check_transform
 
 _REMAINDERS = ("drop", "shrink", "keep")
@@ -43,11 +44,12 @@ class Observation(NamedTuple):
 class Denoiser(nn.Module):
     """A denoiser in wavelet space. Subclasses supply `_denoise`, from harmonics to harmonics."""
 
+    _SHARDED = False  # whether it works on a sharded transform
     remainder = "drop"  # for pickles from before there was a choice
 
     def __init__(self, transform: WaveletTransform, remainder: str = "drop") -> None:
         super().__init__()
-        self.transform = check_transform(transform)
+        self.transform = check_transform(transform, self._SHARDED)
         self.remainder = check_choice("remainder", remainder, _REMAINDERS)
         self.synthesis = transform.inverse()
         self._surface = Surface(transform)
@@ -80,6 +82,12 @@ class Denoiser(nn.Module):
         Returns:
             Maps like `noisy`; with `remainder="drop"`, band-limited at L.
         """
+        if (shards := self.transform._shards).outside:
+            grid = self.transform.grid
+            return shards.call(
+                self, self.forward, grid, noisy=(noisy, grid), sigma=(sigma, None),
+                noise_spectrum=(noise_spectrum, None), variance=(variance, grid), mask=(mask, grid),
+            )  # fmt: skip
         seen = self._observe(noisy, sigma, noise_spectrum, variance, mask)
         return self._to_maps(self._denoise(seen.flm, seen.noise), seen)
 
@@ -87,8 +95,13 @@ class Denoiser(nn.Module):
         self, flm: Tensor, sigma: Level | None = None, *, noise_spectrum: Tensor | None = None
     ) -> Tensor:
         """The same from harmonics to harmonics, both of shape (..., L, 2L−1): with no remainder."""
+        if (shards := self.transform._shards).outside:
+            return shards.call(
+                self, self.denoise_harmonics, HARMONICS, flm=(flm, HARMONICS), sigma=(sigma, None),
+                noise_spectrum=(noise_spectrum, None),
+            )  # fmt: skip
         flm = self.transform._as_harmonics(flm)
-        unit = unit_of(magnitude(flm, 2), ())
+        unit = unit_of(magnitude(flm, 2, shards), ())
         flm = flm * unit.reciprocal()[..., None, None]
         given = describe(flm, self._surface, sigma, noise_spectrum)
         if given is None:
@@ -127,7 +140,7 @@ class Denoiser(nn.Module):
         maps = self.transform.harmonic._as_map(noisy)
         real = not (noisy.is_complex() or self.transform.spin)
         self._warn_if_stacked(noisy)
-        maps, mask, unit = observed(maps, mask, self.transform.grid)
+        maps, mask, unit = observed(maps, mask, self.transform.grid, surface.shards)
         flm, rest = self._split(maps * surface.spread(unit.reciprocal()), mask)
         if (given := describe(flm, surface, sigma, spectrum, variance, mask, real)) is not None:
             noise = given.over(unit)

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from torch_s2wav.denoising._base import Denoiser
+from torch_s2wav.denoising._threshold import ThresholdDenoiser
 from torch_s2wav.transforms import WaveletTransform
 
 
@@ -35,5 +35,12 @@ def estimate_sigma(
         >>> round(estimate_sigma(transform, noise).item(), 2)
         0.03
     """
-    seen = Denoiser(transform, remainder)._observe(noisy, None, None, None, mask)
-    return seen.noise.sigma * seen.unit
+    denoiser, grid = ThresholdDenoiser(transform, remainder=remainder), transform.grid
+
+    def estimate_sigma(noisy: Tensor, mask: Tensor | None) -> Tensor:
+        seen = denoiser._observe(noisy, None, None, None, mask)
+        return seen.noise.sigma * seen.unit
+
+    if (shards := transform._shards).outside:
+        return shards.call(denoiser, estimate_sigma, None, noisy=(noisy, grid), mask=(mask, grid))
+    return estimate_sigma(noisy, mask)

@@ -23,7 +23,6 @@ from torch_s2wav.ops import Constants
 from torch_s2wav.transforms import (
     WaveletTransform,
     conjugate_harmonics,
-    resize_harmonics,
     squared_modulus,
 )
 
@@ -126,7 +125,7 @@ class NoiseFloor(nn.Module):
     def _evidence(
         self, flm: Tensor, rest: Tensor, surface: Surface, mask: Tensor | None, real: bool
     ) -> Evidence:
-        synthesis = surface.synthesis
+        synthesis, shards = surface.synthesis, surface.shards
         if surface.L < self.L:
             maps = synthesis(flm) + rest
             flm, synthesis = self.analysis(maps), self.synthesis
@@ -150,7 +149,7 @@ class NoiseFloor(nn.Module):
         for window in windows:
             share = surface.share(l, (modes * window.square()).sum().clamp(min=1e-6))
             band = synthesis(flm * window[:, None])
-            levels.append(level(band, share.maximum(0.1 * share.amax())))
+            levels.append(level(band, share.maximum(0.1 * shards.amax(share.flatten()))))
         ramp = bump(l + 0.5, _FINE * L, (2 - _FINE) * L).square()
         share = (1 - surface.share(l, (modes * (1 - ramp.square())).sum())).clamp(min=0.05)
         levels.append(level(rest + synthesis(flm * ramp[:, None]), share))
@@ -179,16 +178,18 @@ class NoiseFloor(nn.Module):
             means = (power[..., None, :] * squares).sum(-1) / counts
             return (means.movedim(-1, 0) / sky + tiny).log()
 
-        power = squared_modulus(flm).sum(-1)
+        power = shards.sum(squared_modulus(flm).sum(-1))
         low, mid, high = whole_sky(power)
         if surface.spin:
             # Σ_m |E_lm|² − |B_lm|², up to its sign. Noise has as much of one as of the other.
             unequal = (flm * conjugate_harmonics(flm, surface.spin).conj()).real.sum(-1)
+            unequal = shards.sum(unequal)
             sign = (unequal * squares[-1]).sum(-1, keepdim=True).sign()
             parity = whole_sky((power - sign * unequal).clamp(min=0))[1:]
         steepens = mid - high > low - mid
         return Evidence(coarse, middle, fine, beyond, error, steepens, along_rings, parity)
 
     def _patches(self, f: Tensor) -> Tensor:
-        flm = resize_harmonics(self.to_patches(f), self.patches.L)
-        return self.patches(gaussian(flm, 3.5 / self.patches.L)).flatten(-2)
+        shards, L = self.patches._shards, self.patches.L
+        means = self.patches(gaussian(shards.resize(self.to_patches(f), L), 3.5 / L))
+        return shards.whole(means, self.patches.grid).flatten(-2)

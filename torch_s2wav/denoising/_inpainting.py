@@ -10,7 +10,7 @@ from torch_s2wav.denoising._arguments import observed
 from torch_s2wav.denoising._levels import root
 from torch_s2wav.denoising._noise import Noise
 from torch_s2wav.denoising._threshold import ThresholdDenoiser
-from torch_s2wav.transforms import WaveletTransform, squared_modulus
+from torch_s2wav.transforms import WaveletTransform, check_transform, squared_modulus
 
 _FIRST, _LAST, _MOMENTUM = 2.0, 0.1, 0.8
 
@@ -45,7 +45,7 @@ class Inpainter(nn.Module):
         self, transform: WaveletTransform, iterations: int = 20, rule: str = "garrote"
     ) -> None:
         super().__init__()
-        self._denoiser = ThresholdDenoiser(transform, rule, k=1.0)
+        self._denoiser = ThresholdDenoiser(check_transform(transform), rule, k=1.0)
         self.iterations, self.rule = check_integer("iterations", iterations, 1), rule
         empty = torch.empty(self.iterations, device=transform.device, dtype=transform.dtype)
         self.log_thresholds, self.momentum = nn.Parameter(empty), nn.Parameter(empty.clone())

@@ -94,5 +94,5 @@ def wavelet_sigma(transform: WaveletTransform, sigma: Level) -> Tensor:
         >>> wavelet_sigma(WaveletTransform(L=16, N=3), torch.ones(2)).shape
         torch.Size([2, 5])
     """
-    gains = root(filter_power(check_transform(transform)).sum(-1))
+    gains = root(filter_power(check_transform(transform, sharded=True)).sum(-1))
     return as_level("sigma", sigma, gains)[..., None] * gains

@@ -18,6 +18,7 @@ from torch_s2wav.denoising._arguments import (
 )
 from torch_s2wav.denoising._levels import root
 from torch_s2wav.denoising._surface import Surface, bump, degrees
+from torch_s2wav.grids import WHOLE, Shards
 
 # The median of |x| for a real and for a circular complex Gaussian with E|x|² = 1.
 _MEDIAN_MODULUS = {True: 0.6744897501960817, False: math.sqrt(math.log(2))}
@@ -95,11 +96,14 @@ def describe(
     return None
 
 
-def _near_one(name: str, power: Tensor, rank: int, like: Tensor) -> tuple[Tensor, Tensor]:
+def _near_one(
+    name: str, power: Tensor, rank: int, like: Tensor, shards: Shards = WHOLE
+) -> tuple[Tensor, Tensor]:
     """`power` as values near 1 and the root of their unit: float32 may not hold the unit itself."""
     dtype = torch.float64 if power.dtype == torch.float64 else like.real.dtype
-    power = as_level(name, power, like, dtype)
-    scale = unit_of(magnitude(power, rank).sqrt(), ())
+    with shards.together():
+        power = as_level(name, power, like, dtype)
+    scale = unit_of(magnitude(power, rank, shards).sqrt(), ())
     spread = scale.reshape(*scale.shape, *[1] * rank)
     return (power / spread / spread).to(like.real.dtype), scale.to(like.real.dtype)
 
@@ -127,20 +131,20 @@ def _from_variance(
         return from_pixel_rms(as_level("variance", rms, flm), surface, mask)
     variance = check_tensor("variance", variance)
     if variance.ndim == 0:
-        variance = variance.expand(surface.analysis.grid.shape)
-    check_on_grid("the variance map", variance, surface.analysis.grid, flm.shape[:-2])
+        variance = variance.expand(surface.grid.shape)
+    check_on_grid("the variance map", variance, surface.grid, flm.shape[:-2])
     if mask is not None:
         variance = torch.where(mask, variance.to(mask.device), 0)
-    variance, scale = _near_one("the variance map", variance, surface.rank, flm)
+    variance, scale = _near_one("the variance map", variance, surface.rank, flm, surface.shards)
     return from_power(variance * surface.area(flm) * components, scale, surface, mask)
 
 
 def from_pixel_rms(rms: Tensor, surface: Surface, mask: Tensor | None) -> Noise:
     """Independent pixels with one rms modulus. That is white only where they are equal in area."""
     area = surface.area(rms)
-    if area.numel() == 1:
+    if surface.analysis.grid._equal_areas:
         return Noise(rms * area.sum().sqrt())
-    return from_power(area.expand(surface.analysis.grid.shape), rms, surface, mask)
+    return from_power(area.expand(surface.grid.shape), rms, surface, mask)
 
 
 def from_power(power: Tensor, scale: Tensor, surface: Surface, mask: Tensor | None) -> Noise:

@@ -15,7 +15,6 @@ from torch_s2wav.transforms import (
     InverseWaveletTransform,
     WaveletTransform,
     add_harmonics,
-    resize_harmonics,
 )
 
 Progress = Callable[[int], object] | None  # told the index of each finished scale
@@ -28,7 +27,8 @@ _BLOCK = 32768  # points whose temporaries stay in the cache
 def scalar_syntheses(transform: WaveletTransform) -> nn.ModuleList:
     """For each scale, the synthesis of real scalar maps on its grid."""
     return nn.ModuleList(
-        InverseSphericalHarmonicTransform(
+        transform._shards.make(
+            InverseSphericalHarmonicTransform,
             L,
             sampling=transform.coefficient_sampling,
             reality=True,
@@ -56,14 +56,14 @@ def local_pattern(
     if noise.pattern is None:
         return lambda index: 1.0
     flat = noise.pattern.flatten(-surface.rank)
-    least = flat.amin(-1).clamp(min=1e-4)
+    least = surface.shards.amin(flat).clamp(min=1e-4)
     # HEALPix quadrature would ripple a constant, and so tell it from the same number as a float.
-    constant = (flat.amax(-1) == least)[..., None, None]
+    constant = (surface.shards.amax(flat) == least)[..., None, None]
     plm = surface.scalar_analysis(noise.pattern)
 
     def local(index: int) -> Tensor:
         synthesis = cast(InverseSphericalHarmonicTransform, syntheses[index])
-        cut = resize_harmonics(plm, synthesis.L)
+        cut = surface.shards.resize(plm, synthesis.L)
         smoothed = synthesis(gaussian(cut, _FOOTPRINT / rms_degrees[index]))
         smoothed = torch.maximum(smoothed, least[..., None, None])
         return torch.where(constant, smoothed - (smoothed - 1).detach(), smoothed).unsqueeze(-3)
@@ -90,7 +90,7 @@ def by_rings(
     """
     if x.device.type != "cpu" or not is_readable(x):
         return rule(x, *others)
-    size = max(1, _BLOCK // max(1, x[..., 0, 0, :].numel()))
+    size = max(1, _BLOCK // max(1, x[..., 0, :1, :].numel()))
     if size >= x.shape[-2]:
         return rule(x, *others)
     blocks = x.split(size, -2)
@@ -119,9 +119,9 @@ def sum_scales(
     """`total` plus the harmonics of each `scale`, which is asked for when its turn comes."""
     for index in range(len(synthesis.scales)):
         share = synthesis.scale_to_harmonics(scale(index), index)
-        total = add_harmonics(total, share)
+        total = add_harmonics(total, share, synthesis._shards)
         del share
         if progress is not None:
             progress(index)
     assert total is not None
-    return resize_harmonics(total, synthesis.L)
+    return synthesis._shards.resize(total, synthesis.L)

@@ -9,6 +9,7 @@ from torch.nn.functional import pad, softplus
 from torch_s2wav.denoising._arguments import magnitude
 from torch_s2wav.denoising._noise import Noise
 from torch_s2wav.fields import power_spectrum
+from torch_s2wav.grids import WHOLE, Shards
 from torch_s2wav.transforms import squared_modulus
 
 _WINDOW = (0.2, 0.5, 0.85, 1.0, 0.85, 0.5, 0.2)  # over neighbouring degrees
@@ -23,25 +24,31 @@ def over_degrees(x: Tensor) -> Tensor:
     return torch.stack([tap * padded[..., i : i + L] for i, tap in enumerate(_WINDOW)]).sum(0)
 
 
-def noise_unit(flm: Tensor, noise: Noise) -> Tensor:
+def noise_unit(flm: Tensor, noise: Noise, shards: Shards = WHOLE) -> Tensor:
     """σ for each map, which rounding errors bound from below."""
     limits = torch.finfo(flm.real.dtype)
-    return torch.maximum(noise.sigma, limits.eps * magnitude(flm, 2)).clamp(min=limits.tiny**0.3)
+    rounding = limits.eps * magnitude(flm, 2, shards)
+    return torch.maximum(noise.sigma, rounding).clamp(min=limits.tiny**0.3)
 
 
 def excess_power(
-    y: Tensor, noise: Noise, spin: int, real: bool, pool: Callable[[Tensor], Tensor] = over_degrees
+    y: Tensor,
+    noise: Noise,
+    spin: int,
+    real: bool,
+    pool: Callable[[Tensor], Tensor] = over_degrees,
+    shards: Shards = WHOLE,
 ) -> tuple[Tensor, Tensor]:
     """C_l/N_l and its standard error, for harmonics in units of σ. It may be negative."""
     L = y.shape[-2]
-    l, m = torch.arange(L, device=y.device)[:, None], torch.arange(1 - L, L, device=y.device)
-    exists = (m.abs() <= l) & (l >= abs(spin))
-    power = (squared_modulus(y) * exists).sum(-1)
+    l = torch.arange(L, device=y.device)
+    exists = (shards.orders(L, y.device) <= l[:, None]) & (l[:, None] >= abs(spin))
+    power = shards.sum((squared_modulus(y) * exists).sum(-1))
     if noise.colour is not None:
         power = power / noise.colour.clamp(min=torch.finfo(power.dtype).eps)
     if noise.coverage is not None:  # the holes hold neither noise nor fine signal
         power = power / noise.coverage[..., None]
-    modes = pool(exists.sum(-1).to(power.dtype)).clamp(min=1)
+    modes = pool(((2 * l + 1) * (l >= abs(spin))).to(power.dtype)).clamp(min=1)
     return pool(power) / modes - 1, ((2 if real else 1) / modes).sqrt()
 
 
@@ -61,10 +68,12 @@ def with_sharp_edges(snr: Tensor, y: Tensor, noise: Noise, spin: int, real: bool
     return snr - (snr - _significant(excess, error)).relu() * (2 * (shortfall - 4)).sigmoid()
 
 
-def beyond_noise(removed: Tensor, noise: Noise, spin: int, real: bool) -> Tensor:
+def beyond_noise(
+    removed: Tensor, noise: Noise, spin: int, real: bool, shards: Shards = WHOLE
+) -> Tensor:
     """The part of the `removed` harmonics that, degree by degree, is too strong to be noise."""
-    y = removed * noise_unit(removed, noise).reciprocal()[..., None, None]
-    excess, error = excess_power(y, noise, spin, real)
+    y = removed * noise_unit(removed, noise, shards).reciprocal()[..., None, None]
+    excess, error = excess_power(y, noise, spin, real, shards=shards)
     if noise.coverage is not None:  # filling small holes copies noise into the lower degrees
         fade = torch.linspace(1, 0, y.shape[-2], dtype=excess.dtype, device=y.device)
         excess = excess - (noise.coverage[..., None] ** -2 - 1) * fade.square()

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 
 from torch_s2wav._units import unit_of
 from torch_s2wav.denoising._arguments import magnitude
+from torch_s2wav.grids import WHOLE, Grid, Shards
 from torch_s2wav.ops import Constants
 from torch_s2wav.transforms import WaveletTransform, squared_modulus
 
@@ -35,10 +36,7 @@ def bump(l: Tensor, low: Tensor | float, high: Tensor | float) -> Tensor:
 
 def quantile(values: Tensor, weights: Tensor, share: float) -> Tensor:
     """The value along the last dimension that this share of the weight lies below."""
-    order = values.detach().argsort(dim=-1)
-    below = weights.expand_as(values).gather(-1, order).cumsum(-1)
-    place = (below < below[..., -1:] * share).sum(-1, keepdim=True)
-    return values.gather(-1, order.gather(-1, place)).squeeze(-1)
+    return WHOLE.quantile(values, weights, share)
 
 
 class Surface(nn.Module):
@@ -51,10 +49,19 @@ class Surface(nn.Module):
         self.synthesis = self.analysis.inverse()
         self.scalar_analysis = self.analysis.replace(spin=0, reality=True)
         self.scalar_synthesis = self.scalar_analysis.inverse()
-        area = transform.grid.weights().numpy()
-        area = area[..., :1] if (area == area[..., :1]).all() else area
-        self.tables = Constants(area=abs(area))
+        equal = transform.grid._equal_areas
+        area = transform.grid._areas()[:1] if equal else self.grid.weights().numpy()
+        self.tables = Constants(area=abs(area[:, :1] if self.rank == 2 else area))
         self.to(transform.device)
+
+    @property
+    def shards(self) -> Shards:
+        return self.analysis._shards
+
+    @property
+    def grid(self) -> Grid:
+        """The part of the grid that maps here are on."""
+        return self.analysis._own_grid
 
     def area(self, like: Tensor) -> Tensor:
         """The area of each pixel, to broadcast against maps."""
@@ -68,23 +75,26 @@ class Surface(nn.Module):
         """The mean over the observed area; `f` must be finite in the rest."""
         weights = self.area(f).expand(f.shape[-self.rank :])
         weights = weights if mask is None else weights * mask
-        total = weights.flatten(-self.rank).sum(-1)
-        return (f * weights).flatten(-self.rank).sum(-1) / total.masked_fill(total == 0, 1)
+        total, weighted = (
+            self.shards.sum(x.flatten(-self.rank).sum(-1)) for x in (weights, f * weights)
+        )
+        return weighted / total.masked_fill(total == 0, 1)
 
     def rms(self, f: Tensor, mask: Tensor | None = None) -> Tensor:
         """The rms modulus over the observed area, even where float32 cannot hold its square."""
-        unit = unit_of(magnitude(f, self.rank), ())
+        unit = unit_of(magnitude(f, self.rank, self.shards), ())
         return self.mean(squared_modulus(f * self.spread(1 / unit)), mask).sqrt() * unit
 
     def median(self, f: Tensor, mask: Tensor | None = None) -> Tensor:
         """The value that half of the observed area lies below."""
         weights = self.area(f) if mask is None else self.area(f) * mask
-        return quantile(f.flatten(-self.rank), weights.expand_as(f).flatten(-self.rank), 0.5)
+        weights = weights.expand_as(f).flatten(-self.rank)
+        return self.shards.quantile(f.flatten(-self.rank), weights, 0.5)
 
     def typical_area(self, like: Tensor) -> Tensor:
         """The area of a pixel, averaged over the sphere."""
         area = self.area(like)
-        return area.square().sum() / area.sum()
+        return self.shards.sum(area.square().sum()) / self.shards.sum(area.sum())
 
     def share(self, like: Tensor, modes: Tensor | float) -> Tensor:
         """The part of independent pixels' variance that so many harmonics take, at each pixel."""

@@ -43,6 +43,7 @@ class ThresholdDenoiser(Denoiser):
         torch.Size([3, 16, 31])
     """
 
+    _SHARDED = True
     guard = False  # for pickles from before there was a choice
 
     def __init__(
@@ -74,7 +75,8 @@ class ThresholdDenoiser(Denoiser):
         scaling = scaling_part(transform, self.synthesis, flm, noise)
         result = sum_scales(self.synthesis, shrunk, progress, scaling)
         if self.guard:
-            return result + beyond_noise(flm - result, noise, transform.spin, transform.reality)
+            kind = transform.spin, transform.reality, transform._shards
+            return result + beyond_noise(flm - result, noise, *kind)
         return result
 
     def _remainder_thresholds(self) -> tuple[float, float]:

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from torch_s2wav.grids._grid import Grid
+from torch_s2wav.grids._shards import WHOLE, Shards
 from torch_s2wav.grids._sums import EquiangularSum, Sampler
 from torch_s2wav.ops import FourierPlan
 
@@ -40,10 +41,19 @@ class EquiangularGrid(Grid):
             L, orders, nlat, nlon, self.period, self.shifted, gamma_period, real, backend=backend
         )
 
-    def _harmonic_sum(self, L: int, spin: int, real: bool, backend: str) -> EquiangularSum:
-        return EquiangularSum(self._plan(L, (-spin,), real, backend), self.first_longitude)
+    def _harmonic_sum(
+        self, L: int, spin: int, real: bool, backend: str, shards: Shards = WHOLE
+    ) -> EquiangularSum:
+        plan = self._plan(L, (-spin,), real, backend)
+        return EquiangularSum(plan, self.first_longitude, shards.share, shards.sampler(plan))
 
     def _sampler(
-        self, L: int, orders: tuple[int, ...], real: bool, backend: str, gamma_period: int = 0
+        self,
+        L: int,
+        orders: tuple[int, ...],
+        real: bool,
+        backend: str,
+        gamma_period: int = 0,
+        shards: Shards = WHOLE,
     ) -> Sampler:
-        return Sampler(self._plan(L, orders, real, backend, gamma_period))
+        return shards.sampler(self._plan(L, orders, real, backend, gamma_period))

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torch_s2wav.grids._shards import WHOLE, Shards
 from torch_s2wav.grids._sums import EquiangularSum, RingSum, Sampler
 from torch_s2wav.ops import RingPlan, shared_table
 
@@ -32,6 +33,7 @@ class Grid:
     rings: tuple[int, ...] | None = dataclasses.field(default=None, kw_only=True)
     first_longitude: float = dataclasses.field(default=0.0, kw_only=True)
     exact: ClassVar[bool] = True
+    _equal_areas: ClassVar[bool] = False
 
     @property
     def max_L(self) -> int:
@@ -93,7 +95,7 @@ class Grid:
         return self._ring_weights() * 2 * np.pi / self._ring_lengths()
 
     def _harmonic_sum(
-        self, L: int, spin: int, real: bool, backend: str
+        self, L: int, spin: int, real: bool, backend: str, shards: Shards = WHOLE
     ) -> RingSum | EquiangularSum:
         """The module between harmonics and this grid's samples."""
         lengths = self._ring_lengths()
@@ -103,10 +105,16 @@ class Grid:
             L, spin, tuple(lengths[north].tolist()), self.shape, real, self.nest, backend=backend
         )
         # The back ends' own tables live as long as this one, so both directions share it.
-        return RingSum(plan, shared_table((self, L, spin), lambda: table[:, north]))
+        return shards.ring_sum(plan, shared_table((self, L, spin), lambda: table[:, north]))
 
     def _sampler(
-        self, L: int, orders: tuple[int, ...], real: bool, backend: str, gamma_period: int = 0
+        self,
+        L: int,
+        orders: tuple[int, ...],
+        real: bool,
+        backend: str,
+        gamma_period: int = 0,
+        shards: Shards = WHOLE,
     ) -> Sampler:
         """An equiangular grid's Fourier stages; with `gamma_period`, on the rotation group."""
         raise NotImplementedError

@@ -23,6 +23,7 @@ class HealpixGrid(Grid):
 
     nside: int = 1
     exact: ClassVar[bool] = False
+    _equal_areas: ClassVar[bool] = True
 
     @property
     def max_L(self) -> int:

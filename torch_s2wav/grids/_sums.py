@@ -12,6 +12,7 @@ from torch_s2wav.ops import (
     Constants,
     FourierPlan,
     RingPlan,
+    Share,
     Table,
     contract,
     contract_transpose,
@@ -43,12 +44,14 @@ class Sampler(nn.Module):
 class EquiangularSum(nn.Module):
     """From harmonics to the samples of an equiangular grid."""
 
-    def __init__(self, plan: FourierPlan, first_longitude: float) -> None:
+    def __init__(
+        self, plan: FourierPlan, first_longitude: float, share: Share, sampler: Sampler
+    ) -> None:
         super().__init__()
         L, spin = plan.L, -plan.orders[0]
-        self._plan = harmonic_plan(L, spin, plan.real, plan.backend).encode()
-        self._tables, self._sampler = harmonic_tables(L, spin), Sampler(plan)
-        angles = first_longitude * np.arange(L - plan.width, L)
+        self._plan = harmonic_plan(L, spin, plan.real, plan.backend, share).encode()
+        self._tables, self._sampler = harmonic_tables(L, spin), sampler
+        angles = first_longitude * (share.places(L, plan.real) + L - plan.width)
         turns = np.stack([np.cos(angles), np.sin(angles)], -1)
         self._shift = Constants(turns=turns) if first_longitude else None
 

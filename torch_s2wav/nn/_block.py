@@ -28,7 +28,6 @@ from torch_s2wav.transforms import (
     WaveletTransform,
     check_transform,
     precision,
-    resize_harmonics,
 )
 
 # Coarser scales share this band-limit's grid: their own have too few samples to average aliasing.
@@ -46,6 +45,7 @@ class ScalarBlock(Layer):
     """
 
     _ARGUMENTS = ("band_limit", "oversampling")
+    _SHARDED = True
 
     def __init__(
         self,
@@ -87,6 +87,7 @@ class ScalarBlock(Layer):
                 [n for n in self.mix.orders if n < limit],
                 make_grid("mwss", fft_length(math.ceil(self.oversampling * limit))),
                 self.backend,
+                self._shards,
             )
             for limit, _ in runs
         )
@@ -100,9 +101,10 @@ class ScalarBlock(Layer):
 
     def _normalized(self, scalars: Tensor) -> Tensor:
         x = torch.view_as_real(scalars).flatten(-3)
-        ends = torch.cat([x.detach().amin(-1, keepdim=True), x.detach().amax(-1, keepdim=True)], -1)
+        shards = self._shards
+        ends = torch.stack([shards.amin(x.detach()), shards.amax(x.detach())], -1)
         x = x / unit_of(ends, (-3, -2, -1))
-        squares = torch.linalg.vector_norm(x, dim=-1).square().sum(-2) / (4 * math.pi)
+        squares = shards.sum(torch.linalg.vector_norm(x, dim=-1).square().sum(-2)) / (4 * math.pi)
         x = x * self.norm(squares)[..., None, :, None]
         return torch.view_as_complex(x.unflatten(-1, (*scalars.shape[-2:], 2)))
 
@@ -115,7 +117,7 @@ class ScalarBlock(Layer):
         inputs = [self._normalized(scalars) if self.normalizes else scalars]
         for stage in reversed(list(self.stages)):
             same = inputs[-1].shape[-2] == stage.L
-            inputs.append(inputs[-1] if same else resize_harmonics(inputs[-1], stage.L))
+            inputs.append(inputs[-1] if same else self._shards.resize(inputs[-1], stage.L))
         total = None
         for (first, stop), stage in zip(self._runs, self.stages, strict=True):
             parts = (1, *[2] * (len(stage.orders) - 1))
@@ -132,7 +134,7 @@ class ScalarBlock(Layer):
             fields = self.gate.on_fields([z.unflatten(-3, (stop - first, -1)) for z in fields])
             harmonics = [analysis(fields.pop(0).flatten(-4, -3)) for analysis in stage.analyses]
             (term,) = mix_by_degree(outward.mT, harmonics, parts, (1,), self.backend)
-            total = term if total is None else term + resize_harmonics(total, stage.L)
+            total = term if total is None else term + self._shards.resize(total, stage.L)
         return torch.zeros_like(scalars) if total is None else total
 
 
@@ -169,6 +171,7 @@ class WaveletBlock(Layer):
         *("transform", "in_channels", "out_channels"),
         *("hidden_channels", "norm", "groups", "oversampling"),
     )
+    _SHARDED = True
 
     def __init__(
         self,
@@ -181,7 +184,7 @@ class WaveletBlock(Layer):
         groups: int = 1,
         oversampling: float = 2.0,
     ) -> None:
-        super().__init__(check_transform(transform))
+        super().__init__(check_transform(transform, self._SHARDED))
         self.in_channels = check_integer("in_channels", in_channels, 1)
         self.out_channels = check_integer("out_channels", out_channels, 1)
         self.norm, self.groups = check_flag("norm", norm), check_groups(groups, self.in_channels)
@@ -199,11 +202,14 @@ class WaveletBlock(Layer):
             gain=math.sqrt(self.out_channels / outputs),
         )
         self._finish(None)
+        self._shards.synchronize(self)
 
     def _build(self) -> None:
         self._analysis = ToScalars(self.transform)
         self._synthesis = FromScalars(self.transform, self.transform.spin)
 
     def forward(self, f: Tensor) -> Tensor:
+        if self._shards.outside:
+            return self._on_shards(f)
         scalars = self._analysis(self._checked_map(f, self.in_channels))
         return in_dtype_of(self._synthesis(self.layers(scalars)), f)

@@ -33,9 +33,10 @@ class WaveletGate(Layer):
     """
 
     _ARGUMENTS = ("transform", "channels")
+    _SHARDED = True  # for `on_fields`
 
     def __init__(self, transform: WaveletTransform, channels: int) -> None:
-        super().__init__(check_transform(transform))
+        super().__init__(check_transform(transform, self._SHARDED))
         self.channels = check_integer("channels", channels, 1)
         self.envelope, self.bias = (parameter(transform, self.channels) for _ in range(2))
         self._finish(None)
@@ -47,6 +48,7 @@ class WaveletGate(Layer):
         nn.init.zeros_(self.bias)
 
     def forward(self, coeffs: WaveletCoefficients) -> WaveletCoefficients:
+        self._shards.refuse()
         parts = self._checked_parts(coeffs, self.channels)
         a, b = (x.to(parts[0].dtype)[:, None, None, None] for x in (self.envelope, self.bias))
         results = []

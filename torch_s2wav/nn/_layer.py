@@ -3,13 +3,13 @@
 import itertools
 import math
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 
 from torch_s2wav._checks import check_integer, check_tensor
-from torch_s2wav.grids import check_map
+from torch_s2wav.grids import WHOLE, check_map
 from torch_s2wav.transforms import (
     MapTransform,
     Transform,
@@ -24,11 +24,20 @@ class Layer(Transform):
     """A layer on a transform. Its arguments and its parameters are all that is stored."""
 
     transform: Any
+    _SHARDED: ClassVar[bool] = False  # whether it works on a sharded transform
 
     def __init__(self, transform: MapTransform) -> None:
-        analysis_of(transform)  # refuses anything else
+        analysis_of(transform, self._SHARDED)  # refuses anything else
         super().__init__(transform.L, transform.reality, transform.backend, transform.dtype)
         self.transform = transform
+        if transform._shards is not WHOLE:
+            self._shards = transform._shards
+
+    def _on_shards(self, f: Tensor) -> Tensor:
+        """`forward` from maps to maps, for DTensors."""
+        return self._shards.call(
+            self, self.forward, self.transform.grid, f=(f, self.transform.grid)
+        )
 
     def _build(self) -> None:
         pass
@@ -86,7 +95,7 @@ class Layer(Transform):
 
     def _checked_map(self, f: Tensor, channels: int | None) -> Tensor:
         """`f` in the precision that it is computed in."""
-        check_map(f, self.transform.grid, self.L)
+        check_map(f, self._shards.own(self.transform.grid), self.L)
         self._check_channels(f.shape, len(self.transform.grid.shape), channels)
         self._check_kind(f)
         return f if f.is_complex() else f.to(self._precision(f))

@@ -1,6 +1,7 @@
 """What all losses share: masks, weights, the remainder and the reduction."""
 
-from collections.abc import Iterable, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 
 import torch
 from torch import Tensor
@@ -31,6 +32,8 @@ def check_weights(
 class Loss(Layer):
     """A weighted sum of `terms`, each a mean over the sphere, of which the remainder's is last."""
 
+    _SHARDED = True
+
     def __init__(
         self,
         transform: MapTransform,
@@ -48,19 +51,37 @@ class Loss(Layer):
         raise NotImplementedError
 
     def _build(self) -> None:
-        self._analysis = analysis_of(self.transform).replace()
+        self._analysis = analysis_of(self.transform, sharded=True).replace()
         self._synthesis = self._analysis.inverse()
-        areas = self.transform.grid.weights().flatten()
+        areas = self._shards.own(self.transform.grid).weights().flatten()
         self._weights = Constants(
-            areas=(areas / areas.sum()).numpy(),
+            areas=(areas / (4 * math.pi)).numpy(),
             terms=[*self._term_weights(), self.remainder_weight],
             channels=self.channel_weights or (1.0,),
         )
 
-    def terms(self, x: Tensor, y: Tensor, mask: Tensor | None = None) -> Tensor:
+    def _terms(self, x: Tensor, y: Tensor, mask: Tensor | None) -> Tensor:
         raise NotImplementedError
 
+    def _run(
+        self, method: Callable[..., Tensor], x: Tensor, y: Tensor, mask: Tensor | None
+    ) -> Tensor:
+        if not self._shards.outside:
+            return method(x, y, mask)
+        grid = self.transform.grid
+        return self._shards.call(self, method, None, x=(x, grid), y=(y, grid), mask=(mask, grid))
+
+    def terms(self, x: Tensor, y: Tensor, mask: Tensor | None = None) -> Tensor:
+        """The unweighted terms, along a last axis that ends with the remainder's.
+
+        Before it come the scales and the scaling coefficients; or for `SpectralLoss` the degrees.
+        """
+        return self._run(self._terms, x, y, mask)
+
     def forward(self, x: Tensor, y: Tensor, mask: Tensor | None = None) -> Tensor:
+        return self._run(self._loss, x, y, mask)
+
+    def _loss(self, x: Tensor, y: Tensor, mask: Tensor | None) -> Tensor:
         terms = self.terms(x, y, mask)
         losses = (terms * self._weights.get("terms").to(terms.dtype)).sum(-1)
         if self.channel_weights is not None:
@@ -73,7 +94,7 @@ class Loss(Layer):
     def _as_maps(self, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """Both, checked, in single or double precision."""
         for f in (x, y):
-            check_map(f, self.transform.grid, self.L)
+            check_map(f, self._shards.own(self.transform.grid), self.L)
             self._check_kind(f)
         x, y = (f if f.is_complex() else f.to(self._precision(f)) for f in (x, y))
         return x, y
@@ -90,7 +111,7 @@ class Loss(Layer):
         """`mask` in the shape and precision of the target."""
         if mask is None:
             return None
-        grid = self.transform.grid.shape
+        grid = self._shards.own(self.transform.grid).shape
         pairs = zip(check_tensor("mask", mask).shape[::-1], target.shape[::-1], strict=False)
         if (
             mask.is_complex()
@@ -104,13 +125,14 @@ class Loss(Layer):
             )
         mask = mask.detach().to(target.device, precision(target))
         bad = ~((mask >= 0) & (mask <= 1))
-        refuse(bad, mask, lambda value: f"mask must lie between 0 and 1, but it holds {value}")
+        with self._shards.together():
+            refuse(bad, mask, lambda value: f"mask must lie between 0 and 1, but it holds {value}")
         return mask.expand(target.shape)
 
     def _mean(self, f: Tensor) -> Tensor:
         """The area-weighted mean of each map."""
         flat = f.flatten(-len(self.transform.grid.shape))
-        return (flat * self._weights.get("areas").to(precision(f))).sum(-1)
+        return self._shards.sum((flat * self._weights.get("areas").to(precision(f))).sum(-1))
 
     def _over_observed(self, terms: Tensor, mask: Tensor | None) -> Tensor:
         """Means over the sphere, (..., terms), as means over the observed part; or 0 if none is."""

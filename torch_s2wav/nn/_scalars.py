@@ -25,7 +25,7 @@ class ToScalars(nn.Module):
 
     def __init__(self, transform: MapTransform) -> None:
         super().__init__()
-        self.analysis = analysis_of(transform).replace(reality=transform.spin == 0)
+        self.analysis = analysis_of(transform, sharded=True).replace(reality=transform.spin == 0)
 
     def forward(self, f: Tensor) -> Tensor:
         if self.analysis.spin:
@@ -42,7 +42,9 @@ class FromScalars(nn.Module):
 
     def __init__(self, transform: MapTransform, spin: int) -> None:
         super().__init__()
-        self.synthesis = analysis_of(transform).replace(spin=spin, reality=spin == 0).inverse()
+        self.synthesis = (
+            analysis_of(transform, sharded=True).replace(spin=spin, reality=spin == 0).inverse()
+        )
 
     def forward(self, scalars: Tensor) -> Tensor:
         if not self.synthesis.spin:

@@ -1,5 +1,6 @@
 """Losses with one term for each wavelet scale."""
 
+import math
 from collections.abc import Callable, Sequence
 
 import torch
@@ -24,7 +25,9 @@ class _ScaleLoss(Loss):
         channel_weights: Weights,
         reduction: str,
     ) -> None:
-        super().__init__(check_transform(transform), remainder_weight, channel_weights, reduction)
+        super().__init__(
+            check_transform(transform, self._SHARDED), remainder_weight, channel_weights, reduction
+        )
         self.weights = check_weights("weights", weights, len(transform.scales), "scale")
         self.scaling_weight = check_number("scaling_weight", scaling_weight, 0)
 
@@ -35,8 +38,8 @@ class _ScaleLoss(Loss):
         super()._build()
         self._windows = Windows(self.transform)
         grids = (*self.transform.wavelet_grids, self.transform.scaling_grid)
-        areas = [grid.weights().numpy() for grid in grids]
-        self._areas = Constants(**{f"part{p}": w / w.sum() for p, w in enumerate(areas)})
+        areas = [self._shards.own(grid).weights().numpy() for grid in grids]
+        self._areas = Constants(**{f"part{p}": w / (4 * math.pi) for p, w in enumerate(areas)})
 
     def _means(self, score: Callable[[Tensor], Tensor], error: Tensor) -> Tensor:
         """The mean `score` of each scale of `error`, of its scaling map and of its remainder."""
@@ -48,7 +51,8 @@ class _ScaleLoss(Loss):
             (x * self._areas.get(f"part{p}").to(x.dtype)).sum((-2, -1))
             for p, x in enumerate(scores)
         ]
-        return torch.stack([*means, self._mean(score(remainder))], -1)
+        beyond = self._mean(score(remainder))[..., None]
+        return torch.cat([self._shards.sum(torch.stack(means, -1)), beyond], -1)
 
 
 class WaveletLoss(_ScaleLoss):
@@ -106,15 +110,14 @@ class WaveletLoss(_ScaleLoss):
         inner = size.clamp(max=self.delta)
         return inner * (size - inner / 2)
 
-    def terms(self, x: Tensor, y: Tensor, mask: Tensor | None = None) -> Tensor:
-        """Unweighted, (..., scales + 2): the scales, the scaling coefficients, the remainder."""
+    def _terms(self, x: Tensor, y: Tensor, mask: Tensor | None) -> Tensor:
         x, y = self._as_pair(x, y)
         mask = self._as_mask(mask, y)
         if self.kind != "l2":
             return self._over_observed(self._means(self._penalty, masked(x - y, mask, 1)), mask)
         # Squares are summed in harmonics, which is exact and needs no coefficients.
         flm, remainder = self._split(masked(x - y, mask, 2))
-        spectrum = power(flm)
+        spectrum = self._shards.sum(power(flm))
         windows = self._windows(self.transform, spectrum.dtype).roll(-1, 0)
         means = (spectrum[..., None, :] * windows.square()).sum(-1)
         beyond = self._mean(squared_modulus(remainder))[..., None]
@@ -173,8 +176,7 @@ class WaveletCRPS(_ScaleLoss):
         spread = (errors.sort(0).values * ranks).sum(0) / (M * (M - self.fair))
         return errors.abs().mean(0) - spread
 
-    def terms(self, x: Tensor, y: Tensor, mask: Tensor | None = None) -> Tensor:
-        """Unweighted, (..., scales + 2): the scales, the scaling coefficients, the remainder."""
+    def _terms(self, x: Tensor, y: Tensor, mask: Tensor | None) -> Tensor:
         x, y = self._as_maps(x, y)
         leading = x.ndim - len(self.transform.grid.shape)
         dim = max(leading - 2, 0) if self.dim is None else self.dim + x.ndim * (self.dim < 0)

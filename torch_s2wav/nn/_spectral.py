@@ -46,6 +46,7 @@ class SpectralConv(Layer):
     """
 
     _ARGUMENTS = ("transform", "in_channels", "out_channels", "out_spin", "knots", "bias")
+    _SHARDED = True
 
     def __init__(
         self,
@@ -75,6 +76,7 @@ class SpectralConv(Layer):
         self.offset = parameter(transform, outputs) if self.bias else None
         self._finish(None)
         self.reset_parameters()
+        self._shards.synchronize(self)
 
     def _build(self) -> None:
         hats = [np.interp(np.arange(self.L), self.knots, row) for row in np.eye(len(self.knots))]
@@ -90,6 +92,8 @@ class SpectralConv(Layer):
             nn.init.zeros_(self.offset)
 
     def forward(self, f: Tensor) -> Tensor:
+        if self._shards.outside:
+            return self._on_shards(f)
         scalars = self._analysis(self._checked_map(f, self.in_channels))
         dtype = precision(scalars)
         matrices = blend(self._hats.get("values").to(dtype), self.weight.to(dtype))

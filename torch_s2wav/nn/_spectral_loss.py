@@ -67,8 +67,7 @@ class SpectralLoss(Loss):
     def _term_weights(self) -> Sequence[float]:
         return self.weights or [1.0] * self.L
 
-    def terms(self, x: Tensor, y: Tensor, mask: Tensor | None = None) -> Tensor:
-        """Unweighted, (..., L + 1): the degrees, then the remainder."""
+    def _terms(self, x: Tensor, y: Tensor, mask: Tensor | None) -> Tensor:
         x, y = self._as_pair(x, y)
         mask = self._as_mask(mask, y)
         both = torch.stack([x, y])
@@ -79,7 +78,7 @@ class SpectralLoss(Loss):
             level = level * (self.transform.spin == 0)
             both = masked(both - level, mask, 2) + level
         harmonics, remainders = self._split(both)
-        within = power(torch.cat([harmonics, harmonics.diff(dim=0)]))
+        within = self._shards.sum(power(torch.cat([harmonics, harmonics.diff(dim=0)])))
         beyond = self._mean(squared_modulus(torch.cat([remainders, remainders.diff(dim=0)])))
         terms = _amplitude_and_coherence(*torch.cat([within, beyond[..., None]], -1).unbind())
         return self._over_observed(terms, mask)

@@ -9,7 +9,7 @@ from torch_s2wav._checks import check_flag, check_integer, check_number
 from torch_s2wav.nn._block import ScalarBlock
 from torch_s2wav.nn._layer import Layer, in_dtype_of, orthogonal, parameter
 from torch_s2wav.nn._scalars import FromScalars, ToScalars, mix_channels, scalar_count
-from torch_s2wav.transforms import WaveletTransform, check_transform, precision, resize_harmonics
+from torch_s2wav.transforms import WaveletTransform, check_transform, precision
 
 # What joins the main path is scaled by this, so that the variance stays near that of the input.
 _BRANCH = 0.5
@@ -59,6 +59,7 @@ class WaveletUNet(Layer):
         *("transform", "in_channels", "out_channels"),
         *("widths", "band_limits", "norm", "oversampling"),
     )
+    _SHARDED = True
 
     def __init__(
         self,
@@ -71,7 +72,7 @@ class WaveletUNet(Layer):
         norm: bool = True,
         oversampling: float = 1.5,
     ) -> None:
-        super().__init__(check_transform(transform))
+        super().__init__(check_transform(transform, self._SHARDED))
         self.in_channels = check_integer("in_channels", in_channels, 1)
         self.out_channels = check_integer("out_channels", out_channels, 1)
         self.norm = check_flag("norm", norm)
@@ -110,6 +111,7 @@ class WaveletUNet(Layer):
         self.up = nn.ModuleList(_Pointwise(transform, coarse, fine) for fine, coarse in steps)
         self.last = _Pointwise(transform, widths[0], scalar_count(out_channels, transform.spin))
         self._finish(None)
+        self._shards.synchronize(self)
 
     def _build(self) -> None:
         self._analysis = ToScalars(self.transform)
@@ -119,11 +121,15 @@ class WaveletUNet(Layer):
         x = _residual(self.encoder[level], x)
         if level == len(self.decoder):
             return x
-        coarse = resize_harmonics(x, min(self.band_limits[level], self.L))
+        coarse = self._shards.resize(x, min(self.band_limits[level], self.L))
         coarse = self.up[level](self._level(self.down[level](coarse), level + 1))
-        return _residual(self.decoder[level], x + _BRANCH * resize_harmonics(coarse, x.shape[-2]))
+        return _residual(
+            self.decoder[level], x + _BRANCH * self._shards.resize(coarse, x.shape[-2])
+        )
 
     def forward(self, f: Tensor) -> Tensor:
+        if self._shards.outside:
+            return self._on_shards(f)
         x = self.first(self._analysis(self._checked_map(f, self.in_channels)))
         return in_dtype_of(self._synthesis(self.last(self._level(x, 0))), f)
 

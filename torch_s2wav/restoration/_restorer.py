@@ -59,6 +59,7 @@ class Restorer(nn.Module):
             raise ValueError(
                 f"the operator must be a module or a function, got {type(operator).__name__}"
             )
+        denoiser.transform._shards.refuse()
         self.denoiser, self.operator = denoiser, operator
         self.iterations, transform = check_integer("iterations", iterations, 1), denoiser.transform
         self._other_spin = None  # it checks and analyses data whose spin is not that of x

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_s2wav._checks import check_choice, check_flag, check_integer, check_tensor
-from torch_s2wav.grids import IF_SET, describe
+from torch_s2wav.grids import IF_SET, WHOLE, Shards, describe
 from torch_s2wav.ops import BACKENDS
 
 PICKLE_FORMAT = 1
@@ -23,6 +23,7 @@ class Transform(nn.Module):
     """
 
     _ARGUMENTS: ClassVar[tuple[str, ...]]
+    _shards: Shards = WHOLE
 
     def __init__(self, L: int, reality: bool, backend: str, dtype: torch.dtype | None) -> None:
         super().__init__()
@@ -61,7 +62,8 @@ class Transform(nn.Module):
         return {name: value for name, value in given.items() if name not in IF_SET or value}
 
     def _rebuilt(self, kind: Callable[..., Any], **changes: Any) -> Any:
-        return kind(**{**self.arguments, "device": self.device, "dtype": self.dtype, **changes})
+        arguments = {**self.arguments, "device": self.device, "dtype": self.dtype, **changes}
+        return self._shards.make(kind, **arguments)
 
     def replace(self, **changes: Any) -> Self:
         """A transform of the same kind with some arguments changed.
@@ -132,10 +134,11 @@ class Transform(nn.Module):
     def _as_harmonics(self, flm: Tensor, *planes: int) -> Tensor:
         check_tensor("the harmonic coefficients", flm)
         shape = (*planes, self.L, 2 * self.L - 1)
-        if flm.shape[-len(shape) :] != shape:
+        if flm.shape[-len(shape) :] != (*shape[:-1], 2 * self._shards.share.columns(self.L) - 1):
+            found = flm.shape if self._shards is WHOLE else (*flm.shape[:-1], 2 * flm.shape[-2] - 1)
             raise ValueError(
                 f"expected harmonic coefficients of shape (..., {', '.join(map(str, shape))}) for "
-                f"L={self.L}, indexed [..., l, L-1+m], got {tuple(flm.shape)}; "
+                f"L={self.L}, indexed [..., l, L-1+m], got {tuple(found)}; "
                 "resize_harmonics changes the band-limit"
             )
         return flm.to(_complex(self._precision(flm)))

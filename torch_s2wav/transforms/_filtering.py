@@ -16,6 +16,7 @@ from torch import Tensor, nn
 from torch.nn.functional import pad
 
 from torch_s2wav.filters import FilterBank, LearnableTiling
+from torch_s2wav.grids import WHOLE, Shards
 from torch_s2wav.ops import (
     Band,
     Constants,
@@ -28,7 +29,6 @@ from torch_s2wav.ops import (
     weighted_contract_transpose,
     wigner_tables,
 )
-from torch_s2wav.transforms._layout import resize_harmonics
 
 Filters = tuple[Tensor, Tensor]  # ψ at [scale, l, order] and Φ at [l]
 Learned = tuple[Tensor, Tensor, Tensor] | None  # κ, the scaling profile and ζ, unless fixed
@@ -37,12 +37,12 @@ Learned = tuple[Tensor, Tensor, Tensor] | None  # κ, the scaling profile and ζ
 _COMPONENTS = ((0, False), (1, True), (1, False), (0, True))
 
 
-def add_harmonics(total: Tensor | None, term: Tensor) -> Tensor:
+def add_harmonics(total: Tensor | None, term: Tensor, shards: Shards = WHOLE) -> Tensor:
     """The sum of coefficients with different band-limits, at the larger."""
     if total is None:
         return term
     L = max(total.shape[-2], term.shape[-2])
-    return resize_harmonics(total, L) + resize_harmonics(term, L)
+    return shards.resize(total, L) + shards.resize(term, L)
 
 
 def _projections(N: int, phase: int) -> np.ndarray:
@@ -57,9 +57,10 @@ class Filtering(nn.Module):
     """The contractions of one filter bank. Where `learned` is None, the bank's own filters act."""
 
     def __init__(
-        self, bank: FilterBank, spin: int, tiling: object, real: bool, backend: str
+        self, bank: FilterBank, spin: int, tiling: object, real: bool, backend: str, shards: Shards
     ) -> None:
         super().__init__()
+        self._shards = shards
         L, N = bank.directionality.shape
         orders, count = tuple(range(1 - N, N, 2)), (N + 1) // 2  # of |n|
         magnitudes = tuple(sorted({0, *map(abs, orders)}))
@@ -99,7 +100,9 @@ class Filtering(nn.Module):
             start, stop = (start, stop) if start < stop else (1, 1)
             own = (orders, phase) if index < len(bank.supports) else ((0,), 0)
             self.bands.append(Band(own[0], start, stop, index * count, own[1]))
-        whole = ContractionPlan(L, tuple(self.bands), magnitudes, real=real, backend=backend)
+        whole = ContractionPlan(
+            L, tuple(self.bands), magnitudes, real=real, backend=backend, share=shards.share
+        )
         self._separate = [
             dataclasses.replace(
                 whole, L=stop, bands=(Band(own, start, stop),), separate=True
@@ -161,7 +164,7 @@ class Filtering(nn.Module):
         return chosen[:, : self._stops[part], None].to(dtype)
 
     def _apply_separately(self, flm: Tensor, part: int, filters: Filters) -> Tensor:
-        c = resize_harmonics(flm, self._stops[part]).unsqueeze(-3)
+        c = self._shards.resize(flm, self._stops[part]).unsqueeze(-3)
         c = c * self._factors(filters, part, c.dtype).conj()
         return contract([c], self._tables.bits(), self._separate[part])[0]
 
@@ -172,7 +175,7 @@ class Filtering(nn.Module):
     def apply_part(self, flm: Tensor, part: int, learned: Learned) -> Tensor:
         if not self._is_fused(flm):
             return self._apply_separately(flm, part, self.filters(learned))
-        c = resize_harmonics(flm, self._stops[part])
+        c = self._shards.resize(flm, self._stops[part])
         return self._apply_fused(c, self._parts[part], learned)[0]
 
     def transpose_part(self, F: Tensor, part: int, learned: Learned) -> Tensor:
@@ -193,5 +196,5 @@ class Filtering(nn.Module):
         filters = self.filters(learned)
         flm = self._transpose_separately(parts[-1], len(parts) - 1, filters)
         for part, F in enumerate(parts[:-1]):
-            flm = add_harmonics(flm, self._transpose_separately(F, part, filters))
-        return resize_harmonics(flm, self._L)
+            flm = add_harmonics(flm, self._transpose_separately(F, part, filters), self._shards)
+        return self._shards.resize(flm, self._L)

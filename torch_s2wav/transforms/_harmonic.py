@@ -108,10 +108,13 @@ class _Harmonic(SphereTransform):
             first_longitude=self.first_longitude,
         )
         self._steps = self.grid._refinement(self.L, self.iterations)
-        self._sum = self.grid._harmonic_sum(self.L, self.spin, self.reality, self.backend)
+        self._sum = self.grid._harmonic_sum(
+            self.L, self.spin, self.reality, self.backend, self._shards
+        )
+        self._own_grid = self._shards.own(self.grid)
 
     def _as_map(self, f: Tensor) -> Tensor:
-        check_map(f, self.grid, self.L)
+        check_map(f, self._own_grid, self.L)
         return self._as_samples(f)
 
     def _marked(self, flm: Tensor, f: Tensor) -> Tensor:

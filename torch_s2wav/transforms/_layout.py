@@ -2,9 +2,9 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torch_s2wav._checks import check_integer, check_tensor
+from torch_s2wav.grids import WHOLE
 from torch_s2wav.transforms._base import _complex, _working_precision
 
 
@@ -33,10 +33,9 @@ def resize_harmonics(flm: Tensor, L: int) -> Tensor:
         >>> resize_harmonics(torch.ones(8, 15), 3).shape
         torch.Size([3, 5])
     """
-    extra = check_integer("L", L, 1) - band_limit(flm)
-    if extra > 0:
-        return pad(flm, (extra, extra, 0, extra))
-    return flm[..., :L, -extra : 2 * L - 1 - extra]
+    L = check_integer("L", L, 1)
+    band_limit(flm)
+    return WHOLE.resize(flm, L)
 
 
 def precision(x: Tensor) -> torch.dtype:
@@ -63,7 +62,8 @@ def clean_harmonics(flm: Tensor, spin: int = 0) -> Tensor:
 
 def conjugate_harmonics(flm: Tensor, spin: int = 0) -> Tensor:
     """The coefficients of f*, which has the opposite spin: (−1)^(s+m) f*_l,−m."""
-    _, m = indices(flm.shape[-2], flm.device)
+    # The columns of a rank's share have the parity of their m too.
+    _, m = indices((flm.shape[-1] + 1) // 2, flm.device)
     return (1 - 2 * ((m + spin) % 2)) * flm.flip(-1).conj()
 
 

@@ -12,7 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from torch_s2wav._checks import check_integer
-from torch_s2wav.grids import ROTATION_SAMPLINGS, Grid, make_grid
+from torch_s2wav.grids import ROTATION_SAMPLINGS, WHOLE, Grid, Shards, make_grid
 from torch_s2wav.transforms._angles import spaced
 from torch_s2wav.transforms._harmonic import SphericalHarmonicTransform
 from torch_s2wav.transforms._layout import precision, resize_harmonics
@@ -32,11 +32,20 @@ def _phases(n: int, N: int, like: Tensor) -> Tensor:
 class OrderTransform(nn.Module):
     """The harmonic transforms, both ways, of the fields of some orders on one grid."""
 
-    def __init__(self, L: int, orders: Sequence[int], grid: Grid, backend: str) -> None:
+    def __init__(
+        self, L: int, orders: Sequence[int], grid: Grid, backend: str, shards: Shards = WHOLE
+    ) -> None:
         super().__init__()
         self.L, self.orders, self.shape = L, tuple(orders), grid.shape
         forward = [
-            SphericalHarmonicTransform(L, spin=n, reality=n == 0, backend=backend, **grid.arguments)
+            shards.make(
+                SphericalHarmonicTransform,
+                L,
+                spin=n,
+                reality=n == 0,
+                backend=backend,
+                **grid.arguments,
+            )
             for n in orders
         ]
         self.analyses = nn.ModuleList(forward)

@@ -11,21 +11,24 @@ Wavelet = WaveletTransform | InverseWaveletTransform
 MapTransform = Harmonic | Wavelet
 
 
-def harmonic_of(transform: MapTransform) -> Harmonic:
-    """The harmonic transform, in either direction, on the grid of `transform`."""
-    if isinstance(transform, Wavelet):
-        return transform.harmonic
-    if isinstance(transform, Harmonic):
-        return transform
-    raise ValueError(
-        "expected a harmonic or wavelet transform, which gives the grid, L and spin, such as "
-        f"SphericalHarmonicTransform(L, spin=2); got {type(transform).__name__}"
-    )
+def harmonic_of(transform: MapTransform, sharded: bool = False) -> Harmonic:
+    """The harmonic transform, in either direction, on the grid of `transform`.
+
+    A sharded transform is refused unless it may be `sharded`.
+    """
+    if not isinstance(transform, MapTransform):
+        raise ValueError(
+            "expected a harmonic or wavelet transform, which gives the grid, L and spin, such as "
+            f"SphericalHarmonicTransform(L, spin=2); got {type(transform).__name__}"
+        )
+    if not sharded:
+        transform._shards.refuse()
+    return transform.harmonic if isinstance(transform, Wavelet) else transform
 
 
-def analysis_of(transform: MapTransform) -> SphericalHarmonicTransform:
+def analysis_of(transform: MapTransform, sharded: bool = False) -> SphericalHarmonicTransform:
     """The module that takes the maps of `transform` to harmonics."""
-    found = harmonic_of(transform)
+    found = harmonic_of(transform, sharded)
     return found if isinstance(found, SphericalHarmonicTransform) else found.inverse()
 
 
@@ -41,4 +44,5 @@ def check_wavelet(transform: Wavelet) -> Wavelet:
         raise ValueError(
             f"expected a WaveletTransform or its inverse, got {type(transform).__name__}"
         )
+    transform._shards.refuse()
     return transform

@@ -1,9 +1,10 @@
 """The directional spin wavelet transform and its inverse."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from torch import Tensor
 
+from torch_s2wav.grids import WHOLE
 from torch_s2wav.transforms._base import _complex
 from torch_s2wav.transforms._coefficients import WaveletCoefficients
 from torch_s2wav.transforms._filtering import add_harmonics
@@ -11,7 +12,7 @@ from torch_s2wav.transforms._harmonic import (
     InverseSphericalHarmonicTransform,
     SphericalHarmonicTransform,
 )
-from torch_s2wav.transforms._layout import band_limit, resize_harmonics
+from torch_s2wav.transforms._layout import band_limit
 from torch_s2wav.transforms._wavelet_base import WaveletBase
 
 
@@ -61,7 +62,7 @@ class WaveletTransform(WaveletBase):
 
     def _build(self) -> None:
         super()._build()
-        self.harmonic = SphericalHarmonicTransform(**self._harmonic_arguments())
+        self.harmonic = self._shards.make(SphericalHarmonicTransform, **self._harmonic_arguments())
         self.grid = self.harmonic.grid
 
     def forward(self, f: Tensor) -> WaveletCoefficients:
@@ -76,7 +77,8 @@ class WaveletTransform(WaveletBase):
 
         `flm` may have any band-limit; degrees that it lacks count as zero.
         """
-        band_limit(flm)
+        if self._shards is WHOLE:
+            band_limit(flm)
         part, flm = self._part(index), flm.to(_complex(self._precision(flm)))
         series = self._filtering.apply_part(flm, part, self._learned())
         return self._samplers[part].synthesize(series, False)
@@ -121,7 +123,9 @@ class InverseWaveletTransform(WaveletBase):
 
     def _build(self) -> None:
         super()._build()
-        self.harmonic = InverseSphericalHarmonicTransform(**self._harmonic_arguments())
+        self.harmonic = self._shards.make(
+            InverseSphericalHarmonicTransform, **self._harmonic_arguments()
+        )
         self.grid = self.harmonic.grid
 
     def forward(self, coeffs: WaveletCoefficients) -> Tensor:
@@ -143,23 +147,28 @@ class InverseWaveletTransform(WaveletBase):
 
     def from_scales(self, scales: Iterable[Tensor]) -> Tensor:
         """The map from coefficients that arrive as `WaveletTransform.iter_scales` yields them."""
+        return self.harmonic(self._sum_of_scales(scales, self.scale_to_harmonics))
+
+    def _sum_of_scales(
+        self, scales: Iterable[Tensor], to_harmonics: Callable[[Tensor, int | None], Tensor]
+    ) -> Tensor:
         count, flm, seen = len(self.scales), None, 0
         for scale in scales:
             if seen > count:
                 raise ValueError(f"expected {count} scales and the scaling coefficients, got more")
-            term = self.scale_to_harmonics(scale, seen if seen < count else None)
+            term = to_harmonics(scale, seen if seen < count else None)
             if flm is not None and term.shape[:-2] != flm.shape[:-2]:
                 raise ValueError(
                     f"item {seen} has batch shape {tuple(term.shape[:-2])} but those before have "
                     f"{tuple(flm.shape[:-2])}; all coefficients need the same"
                 )
-            flm, seen = add_harmonics(flm, term), seen + 1
+            flm, seen = add_harmonics(flm, term, self._shards), seen + 1
             del scale, term  # before the next is computed
         if flm is None or seen <= count:
             raise ValueError(
                 f"expected {count} scales and then the scaling coefficients, got {seen} tensors"
             )
-        return self.harmonic(resize_harmonics(flm, self.L))
+        return self._shards.resize(flm, self.L)
 
     def adjoint(self, f: Tensor) -> WaveletCoefficients:
         """The conjugate transpose of `forward` as a matrix: a map to coefficients."""
@@ -170,11 +179,13 @@ class InverseWaveletTransform(WaveletBase):
         return self._rebuilt(WaveletTransform)
 
 
-def check_transform(transform: object) -> WaveletTransform:
-    """Return `transform` if it is a wavelet analysis, as the layers built on one need."""
+def check_transform(transform: object, sharded: bool = False) -> WaveletTransform:
+    """Return `transform` if it is a wavelet analysis; a sharded one only if that may be."""
     if not isinstance(transform, WaveletTransform):
         raise ValueError(
             f"expected a WaveletTransform, got {type(transform).__name__}; pass the analysis, "
             "such as WaveletTransform(L=64, N=4)"
         )
+    if not sharded:
+        transform._shards.refuse()
     return transform

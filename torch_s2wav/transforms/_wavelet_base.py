@@ -76,12 +76,21 @@ class WaveletBase(SphereTransform):
         self.wavelet_grids, self.scaling_grid = tuple(grids[:-1]), grids[-1]
         self._shapes = [*((N, *grid.shape) for grid in grids[:-1]), grids[-1].shape]
         self._size = sum(map(math.prod, self._shapes))
-        self._check_size(1, 4 if self.reality else 8, None)
+        self._own_shapes = [
+            (*shape[:-2], *self._shards.own(grid).shape)
+            for shape, grid in zip(self._shapes, grids, strict=True)
+        ]
+        # Among several processes, this transform may yet be sharded.
+        running = torch.distributed.is_available() and torch.distributed.is_initialized()
+        ranks = torch.distributed.get_world_size() if running else 1
+        self._check_size(1, 4 if self.reality else 8, None, ranks)
 
-        self._filtering = Filtering(bank, self.spin, self.tiling, self.reality, self.backend)
+        self._filtering = Filtering(
+            bank, self.spin, self.tiling, self.reality, self.backend, self._shards
+        )
         gamma_periods = [*[2 * N] * len(self.scales), 0]
         samplers = nn.ModuleList(
-            grid._sampler(band.stop, band.orders, self.reality, self.backend, period)
+            grid._sampler(band.stop, band.orders, self.reality, self.backend, period, self._shards)
             for grid, band, period in zip(grids, self._filtering.bands, gamma_periods, strict=True)
         )
         self._samplers = cast(Sequence[Sampler], samplers)
@@ -91,9 +100,11 @@ class WaveletBase(SphereTransform):
             name: getattr(self, name) for name in (*SphericalHarmonicTransform._ARGUMENTS, "dtype")
         }
 
-    def _check_size(self, count: int, itemsize: int, device: torch.device | None) -> None:
+    def _check_size(
+        self, count: int, itemsize: int, device: torch.device | None, ranks: int
+    ) -> None:
         what = f"storing the coefficients of {count} map(s) at L={self.L}, N={self.N}"
-        check_memory(what, count * itemsize * self._size, device)
+        check_memory(what, count * itemsize * self._size / ranks, device)
 
     def filters(self) -> tuple[Tensor, Tensor]:
         """The harmonic coefficients of the wavelets and of the scaling function, in float64.
@@ -132,7 +143,7 @@ class WaveletBase(SphereTransform):
     def _check_part(self, x: Tensor, part: int) -> None:
         name = f"wavelet[{part}]" if part < len(self.scales) else "scaling"
         shape = self._shapes[part]
-        if check_tensor(name, x).shape[-len(shape) :] != shape:
+        if check_tensor(name, x).shape[-len(shape) :] != self._own_shapes[part]:
             raise ValueError(
                 f"expected {name} of shape (..., {', '.join(map(str, shape))}), got "
                 f"{tuple(x.shape)}; {self._advice()}"
@@ -167,7 +178,9 @@ class WaveletBase(SphereTransform):
         """Filter, contract, and sum the Fourier series of each scale."""
         if not torch.compiler.is_compiling():
             itemsize = flm.element_size() // (1 + self.reality)
-            self._check_size(math.prod(flm.shape[:-2]), itemsize, flm.device)
+            self._check_size(
+                math.prod(flm.shape[:-2]), itemsize, flm.device, self._shards.share.ranks
+            )
         series = self._filtering.apply_all(flm, self._learned())
         # Popping frees each series as soon as its samples exist.
         parts = [sampler.synthesize(series.pop(0), quadrature) for sampler in self._samplers]
