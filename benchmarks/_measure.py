@@ -2,6 +2,7 @@
 
 import math
 import platform
+import re
 import time
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -30,6 +31,11 @@ def best_times(
             best[name] = min(best[name], time.perf_counter() - start)
         turn += 1
     return best
+
+
+def gibibytes(field: str) -> float:
+    """This process's "VmRSS", or its peak "VmHWM" (Linux)."""
+    return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 2**20
 
 
 def uniform_harmonics(L: int, spin: int = 2, seed: int = 0) -> Tensor:

@@ -2,23 +2,24 @@
 
 import argparse
 import os
-import re
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import torch
 
 import torch_s2wav as s2w
-from benchmarks._measure import machine, print_header, print_row, round_trip, uniform_harmonics
-
-
-def _gibibytes(field: str) -> float:
-    return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 2**20
+from benchmarks._measure import (
+    gibibytes,
+    machine,
+    print_header,
+    print_row,
+    round_trip,
+    uniform_harmonics,
+)
 
 
 def start_up() -> str:
@@ -34,7 +35,7 @@ def large(L: int) -> str:
     f = synthesis.harmonic(uniform_harmonics(L))
     start = time.perf_counter()
     f = synthesis(analysis(f))
-    seconds, peak = time.perf_counter() - start, _gibibytes("VmHWM")
+    seconds, peak = time.perf_counter() - start, gibibytes("VmHWM")
     error = (analysis.harmonic(f) - uniform_harmonics(L)).abs().max() / L
     return f"{peak:.2f} GiB, {seconds:.1f} s, largest harmonic error {error:.1e}·L"
 
@@ -48,9 +49,9 @@ def growth(kind: str, reality: bool) -> str:
     }[kind]
     round_trip(analysis(16))()
     module = analysis(1024)
-    before = _gibibytes("VmRSS")
+    before = gibibytes("VmRSS")
     round_trip(module)()
-    return f"{_gibibytes('VmHWM') - before:.3f}"
+    return f"{gibibytes('VmHWM') - before:.3f}"
 
 
 def _in_new_process(call: str, **environment: str) -> str:

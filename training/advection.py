@@ -126,13 +126,16 @@ class Advection(LightningModule):
     def forward(self, tracer: Tensor, wind: Tensor) -> Tensor:
         return tracer + self.change(tracer, wind)
 
+    def error(self, batch: Batch) -> Tensor:
+        return self.loss(self(batch["tracer"], batch["wind"]), batch["later"])
+
     def training_step(self, batch: Batch) -> Tensor:
-        loss = self.loss(self(batch["tracer"], batch["wind"]), batch["later"])
+        loss = self.error(batch)
         self.log("train_loss", loss, prog_bar=True)
         return loss
 
     def validation_step(self, batch: Batch) -> None:
-        loss = self.loss(self(batch["tracer"], batch["wind"]), batch["later"])
+        loss = self.error(batch)
         self.log("val_loss", loss, prog_bar=True, sync_dist=True, batch_size=len(batch["wind"]))
 
     def configure_optimizers(self) -> Any:
