@@ -28,6 +28,7 @@ nav:
       - networks.md
       - classification.md
       - training.md
+      - distributed.md
   - Reference:
       - command-line.md
       - formats.md

@@ -287,9 +287,12 @@ def sharding() -> Figure:
     middle.set_axis_off()
     L = 24
     l, m = np.ogrid[:L, 1 - L : L]
-    owners = np.where(abs(m) <= l, abs(m) // 2 % 3, np.nan)
+    turn = abs(m) // 2 % 6
+    owners = np.where(abs(m) <= l, np.minimum(turn, 5 - turn), np.nan)
     right.pcolormesh(m[0], l[:, 0], owners, cmap=ranks, edgecolors="w", linewidth=0.1)
-    right.set(title="harmonics: columns ±m, dealt out in turn", xlabel="order m", ylabel="degree l")
+    right.set(
+        title="harmonics: columns ±m, dealt out there and back", xlabel="order m", ylabel="degree l"
+    )
     right.set_xticks([1 - L, 0, L - 1], ["1 − L", "0", "L − 1"])
     right.set_yticks([0, L - 1], ["0", "L − 1"])
     right.invert_yaxis()

@@ -1,5 +1,7 @@
 """Tests that need TRITON_INTERPRET=1 from the start. `test_triton.py` runs them in a process."""
 
+import dataclasses
+
 import pytest
 import torch
 from triton.runtime.interpreter import InterpretedFunction
@@ -14,10 +16,11 @@ from tests.cuda.agreement import (
     runner,
 )
 from tests.ops.test_contraction import check_shares
-from torch_s2wav.ops import Band, ContractionPlan, contract, contract_transpose
+from torch_s2wav.ops import Band, ContractionPlan, FourierPlan, Share, contract, contract_transpose
 from torch_s2wav.ops._triton import recursion, runtime
 from torch_s2wav.ops.contraction import _choice, _triton_kernels
 from torch_s2wav.ops.fourier import _choice as _fourier_choice
+from torch_s2wav.ops.fourier import _torch_backend as _fourier
 from torch_s2wav.ops.rotation import _op as _rotation
 from torch_s2wav.ops.rotation import _triton_backend as _rotation_kernels
 
@@ -136,3 +139,17 @@ def test_rows_that_start_late(dtype, unchecked):
 )
 def test_a_share_of_the_orders(plan, ranks, unchecked):
     check_shares(plan, ranks, 16, "triton")
+
+
+@pytest.mark.parametrize("real", [False, True])
+def test_the_latitude_stage_on_a_share(real, unchecked):
+    """Columns that keep their places, against those of the whole sum before its FFT."""
+    plan = FourierPlan(19, (1,), 19, 37, 37, True, real=real, quadrature=True, backend="triton")
+    places = torch.from_numpy(Share(1, 2, 16).places(19, real))
+    for adjoint in (False, True):
+        x = torch.randn(2, 19, plan.width, dtype=torch.complex64)
+        own, expected = x[..., places] * (places >= 0), torch.empty_like(x)
+        found = torch.empty_like(own)
+        _fourier.latitude(own, found, plan, adjoint)
+        _fourier.latitude(x, expected, dataclasses.replace(plan, backend="torch"), adjoint)
+        torch.testing.assert_close(found, expected[..., places] * (places >= 0))

@@ -6,8 +6,10 @@ import functools
 import pytest
 import torch
 import torch.distributed as dist
+from torch._subclasses import FakeTensorMode
 
 import torch_s2wav as s2w
+from tests.behaviour import fake_cuda
 from tests.distributed.compare import assert_agrees, assert_close, randn, spread
 from torch_s2wav.distributed import _shards, shard
 
@@ -151,3 +153,26 @@ def test_weights_start_and_stay_alike(mesh):
     torch.testing.assert_close(copies[0], copies[-1], rtol=0, atol=0)
     plain = block.replace(transform=s2w.WaveletTransform(**TRANSFORMS["real"]))
     assert_close(copy.deepcopy(block)(x), plain(x.full_tensor()))
+
+
+@fake_cuda.needs_cuda_build
+@pytest.mark.parametrize("name", ["spin", "healpix", "torch"])
+def test_nothing_is_left_on_the_host(mesh, name, monkeypatch):
+    """The inside of a call on fake CUDA tensors, forward and backward, with idle collectives."""
+    sharded = shard(s2w.WaveletTransform(**TRANSFORMS[name]), mesh)
+    modules = s2w.nn.WaveletBlock(sharded, 2, 2), s2w.ThresholdDenoiser(sharded, guard=True)
+    loss, f = s2w.nn.WaveletLoss(sharded, kind="l1"), maps(sharded, 2).requires_grad_()
+    f, devices = spread(f, mesh, 1).to_local().requires_grad_(), set()
+
+    def idle(*arguments, group):
+        devices.update(x.device.type for x in arguments if torch.is_tensor(x))
+
+    for collective in ("all_to_all_single", "all_reduce"):
+        monkeypatch.setattr(dist, collective, idle)
+    sharded._shards._state.inside = True
+    with FakeTensorMode():
+        block, denoiser = map(fake_cuda.move, modules)
+        x = fake_cuda.like(f)
+        value = fake_cuda.move(loss)(denoiser(block(x), 0.1), x)
+        (gradient,) = fake_cuda.backward(value, [x])
+    assert (gradient.shape, gradient.device.type, devices) == (f.shape, "cuda", {"cuda"})

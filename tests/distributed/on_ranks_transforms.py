@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 
 import torch_s2wav as s2w
 from tests.distributed.compare import assert_agrees, assert_close, randn, spread
-from torch_s2wav.distributed import shard
+from torch_s2wav.distributed import _exchange, shard
 from torch_s2wav.ops.fourier import _split
 
 GRIDS = {
@@ -70,6 +70,13 @@ def test_harmonic(mesh, grid, kind, backend):
 )
 def test_wavelet(mesh, arguments, backend):
     check_both_ways(s2w.WaveletTransform(**arguments, backend=backend), mesh, 2)
+
+
+@pytest.mark.parametrize("grid", ["mw", "gl"])
+def test_the_indexed_copies_that_a_gpu_uses(mesh, grid, monkeypatch):
+    monkeypatch.setattr(_exchange, "_MOST_SLICES", 0)
+    monkeypatch.setattr(_exchange, "_LONG_SLICE", -1)
+    check_both_ways(s2w.WaveletTransform(**GRIDS[grid], N=2, J_min=4, backend="torch"), mesh, 2)
 
 
 def test_wide_stripes(mesh):
