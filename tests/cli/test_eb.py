@@ -70,6 +70,9 @@ def test_wind_keeps_its_time_axis_and_gets_physical_units(run):
     assert (result.time.values.tolist(), result.vorticity.units) == (times, "s-1")
     assert_allclose(result.vorticity, [2e-3 * np.sin(x), 0 * x], atol=1e-15)
     assert_allclose(result.divergence, [0 * x, -2e-3 * np.sin(x)], atol=1e-15)
+    for option in ("--method fit", "--taper 5", "--by-scale"):
+        assert "for Q and U" in run(f"eb in.nc -o other.nc {option}", 1).err
+    assert "no effect" in run("eb in.nc -o other.nc -N 3").err
 
 
 def write_holes(clean):

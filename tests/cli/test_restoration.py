@@ -75,6 +75,72 @@ def test_true_b_modes_fail_the_null_test(run, lens):
     assert "systematic" in run(f"convergence shear.fits -o kappa.fits --sigma {NOISE}").err
 
 
+def test_the_null_test_is_calibrated_under_a_mask_with_many_holes(run, lens):
+    _, gamma, _, _ = lens
+    rng, ratios = np.random.default_rng(1), []
+    mask = hp.ud_grade(1.0 * (rng.random(12 * 8**2) > 0.35), NSIDE)
+    hp.write_map("mask.fits", mask)
+    noise = 0.2 * rng.normal(size=(24, *gamma.shape))
+    np.savez("shear.npz", G1=gamma[0] + noise[:, 0], G2=gamma[1] + noise[:, 1])
+    command = "convergence shear.npz -o kappa.npz --ordering ring --mask mask.fits --overwrite"
+    for options in ("--sigma 0.2", ""):
+        result = run(f"{command} {options}")
+        said = result.out + result.err
+        ratios.append(float(re.search(r"have (\S+)", said)[1]))
+        assert float(re.search(r"noise rms (\S+)", said)[1]) == pytest.approx(0.2, rel=0.05)
+    assert ratios == pytest.approx([1, 1], abs=0.08)
+
+
+def test_the_depth_of_a_survey_is_found_from_its_b_modes(run):
+    rng, nside = np.random.default_rng(2), 32
+    l = np.arange(3 * nside).clip(min=1)
+    alm = hp.almxfl(hp.map2alm(rng.normal(size=12 * nside**2)), (l >= 2) * (l < 64) / (10 + l))
+    e = hp.almxfl(alm, -np.sqrt((l + 2) * (l - 1) / (l * (l + 1))))
+    kappa, *gamma = hp.alm2map([alm, e, 0 * e], nside) / hp.alm2map(alm, nside).std()
+    rms = np.where(hp.pix2vec(nside, np.arange(kappa.size))[0] > 0, 0.4, 1.2)
+    write([*(gamma + rms * rng.normal(size=(2, kappa.size))), rms**2], ("G1", "G2", "VAR"))
+    errors = []
+    for options in ("--variance VAR,VAR", "", "--sigma 0.9"):
+        run(f"convergence shear.fits -o kappa.fits --overwrite {options}")
+        errors.append(error(kappa))
+    assert errors[1] < 1.02 * errors[0] and errors[1] < 0.95 * errors[2]
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "b.fits a.fits",
+        "b.fits a.fits --spin 0",
+        "map_g2.npy map_g1.npy --ordering ring",
+        "shear.fits --spin 2",
+        "shear.fits --columns GAMMA2,GAMMA1",
+        "iau.fits",
+    ],
+)
+def test_the_names_of_the_components_give_their_order(run, lens, source):
+    kappa, gamma, noise, _ = lens
+    g1, g2 = gamma + noise
+    write([g2, g1, kappa], ("GAMMA2", "GAMMA1", "TRUTH"))
+    hp.write_map("a.fits", g1, column_names=["GAMMA1"])
+    hp.write_map("b.fits", g2, column_names=["GAMMA2"])
+    hp.write_map("iau.fits", [g1, -g2], column_names=["A", "B"], extra_header=[("POLCCONV", "IAU")])
+    np.save("map_g1.npy", g1)
+    np.save("map_g2.npy", g2)
+    assert not run(f"convergence {source} -o kappa.fits -q").err
+    assert error(kappa) < 0.45 * NOISE
+
+
+def test_other_commands_read_shear_too(run, lens):
+    _, (g1, g2), _, _ = lens
+    write([g2, g1], ("e2", "e1"))
+    run("eb shear.fits -o eb.fits")
+    e, b = hp.read_map("eb.fits", field=None)
+    assert b.std() < 0.05 * e.std()
+    hp.write_map("a.fits", g1, column_names=["GAMMA1"])
+    assert "twice" in run("convergence a.fits a.fits -o kappa.fits", 1).err
+    assert "spin 2" in run("convergence shear.fits -o kappa.fits --spin 1", 1).err
+
+
 def test_one_column_is_no_shear(run, lens):
     write(lens[0], ["KAPPA"])
     assert "--columns" in run("convergence shear.fits -o kappa.fits", 1).err

@@ -68,6 +68,71 @@ def test_a_mass_map_beats_the_true_wiener_filter(transform, denoiser, sky, as_fu
     assert s2w.snr(sky, restorer(data, sigma), transform) > s2w.snr(sky, best, transform)
 
 
+def lognormal(transform, width, seed):
+    l = torch.arange(transform.L)
+    flm = s2w.gaussian_harmonics(1 / (1 + (l / 10.0) ** 2), reality=True, seed=seed)
+    field = transform.harmonic.inverse()(flm)
+    field = (width * field / field.std()).exp() if width else field
+    return transform.harmonic.inverse()(transform.harmonic(field) * (l >= 2)[:, None])
+
+
+@pytest.mark.parametrize(("width", "gain"), [(0, -0.08), (0.5, 0.15)])
+def test_a_blend_follows_the_wiener_filter_unless_the_field_is_skewed(width, gain):
+    """Even with a prior that removes far too much."""
+    transform = s2w.WaveletTransform(64, 2, reality=True)
+    kappa, shear = lognormal(transform, width, 1), s2w.Shear(transform)
+    data, sigma = s2w.add_noise(shear(kappa), shear.synthesis, -3, seed=0)
+    flm = transform.harmonic(shear.kaiser_squires(data).real) * shear.transfer[:, None].float()
+    best = s2w.snr(kappa, wiener(transform, kappa, flm, shear.transfer, sigma**2 / 2), transform)
+    poor = s2w.ThresholdDenoiser(transform, "soft", 3.0)
+    blended, alone = (s2w.Restorer(poor, shear, blend=x)(data, sigma) for x in (True, False))
+    assert s2w.snr(kappa, blended, transform) > best + gain
+    assert s2w.snr(kappa, alone, transform) < best - 0.5
+    assert not s2w.Restorer(s2w.ThresholdDenoiser(transform, "hard"), shear).blend
+
+
+def test_the_wiener_filter_of_masked_and_uneven_shear_is_the_dense_solution():
+    transform = s2w.WaveletTransform(16, 2, sampling="gl", reality=True, dtype=torch.float64)
+    generator, shape = torch.Generator().manual_seed(0), transform.grid.shape
+    shear, kappa = s2w.Shear(transform), lognormal(transform, 0, 2).double()
+    mask = torch.rand(shape, generator=generator) > 0.2
+    variance = kappa.var() * (0.5 + torch.rand(shape, generator=generator))
+    noise = torch.complex(*torch.randn(2, *shape, generator=generator))
+    data = shear(kappa) + variance.sqrt() * noise
+    restorer = s2w.Restorer(s2w.ThresholdDenoiser(transform), shear)
+    given = restorer._pose(data, restorer._observer._observe(data, None, None, variance, mask))
+
+    # κ = root · w for white pixels w, which the data see through a real matrix.
+    synthesis, count = transform.harmonic.inverse(), mask.numel()
+    white = torch.eye(count).double().view(-1, *shape) / transform.grid.weights().sqrt()
+    root = synthesis(transform.harmonic(white) * given._prior.sqrt()[:, None]) * given.seen.unit
+    matrix = torch.view_as_real((shear(root) / variance.sqrt())[:, mask]).flatten(1)
+    values = torch.view_as_real((data / variance.sqrt())[mask]).flatten()
+    w = torch.linalg.solve(matrix @ matrix.T + torch.eye(count), matrix @ values)
+    expected = (w[:, None, None] * root).sum(0)
+    assert s2w.snr(expected, synthesis(given.wiener) * given.seen.unit, transform) > 30
+
+
+def test_a_mass_map_with_noise_of_any_description(transform, denoiser, sky, mask):
+    shear = s2w.Shear(transform)
+    restorer = s2w.Restorer(denoiser, shear, iterations=1)
+    data, sigma = s2w.add_noise(shear(sky), shear.synthesis, 5, seed=0)
+    variance = sigma**2 / 2 / transform.grid.weights().clamp(min=1e-9).float()
+    for where in (None, mask):
+        seen = 1 if where is None else where
+        scores = [
+            s2w.snr(sky * seen, restorer(data, mask=where, **noise) * seen, transform)
+            for noise in (
+                {"sigma": sigma},
+                {"noise_spectrum": sigma**2 * torch.ones(L)},
+                {"variance": variance},
+            )
+        ]
+        assert min(scores) > 9 and max(scores) - min(scores) < 0.5
+    assert s2w.snr(sky, restorer(shear(sky), 0.0), transform) > 60
+    assert restorer(0 * data, 1.0, mask=mask).abs().max() < 1e-6
+
+
 def test_no_beam_is_the_denoiser_itself(transform, sky):
     denoiser = s2w.ThresholdDenoiser(transform, "garrote", 1.5, remainder="shrink")
     noisy = sky + 0.3 * torch.randn(sky.shape, generator=torch.Generator().manual_seed(0))
@@ -107,7 +172,8 @@ def test_units_do_not_matter(transform, sky, mask, as_function, unit):
 def test_the_iterations_can_be_trained(transform, sky, mask):
     shear = s2w.Shear(transform)
     data, sigma = s2w.add_noise(shear(sky), shear.synthesis, 0, seed=0)
-    restorer = s2w.Restorer(s2w.ThresholdDenoiser(transform, "soft", 3.0), shear, iterations=3)
+    denoiser = s2w.ThresholdDenoiser(transform, "soft", 3.0)
+    restorer = s2w.Restorer(denoiser, shear, iterations=3, blend=False)
     optimizer, scores = torch.optim.Adam(restorer.parameters(), 0.3), []
     with torch.enable_grad():
         for _ in range(4):

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import math
-import re
 from argparse import Namespace
 
 import torch
@@ -11,15 +10,23 @@ from torch import Tensor
 
 from torch_s2wav.cli._console import Console
 from torch_s2wav.cli._inputs import describe_transform, load_map, load_mask, wavelet_transform
-from torch_s2wav.cli._noise import known_noise
-from torch_s2wav.cli._null_test import check_signs, noise_from_b_modes, null_test
+from torch_s2wav.cli._methods import default_passes
+from torch_s2wav.cli._noise import Known, known_noise
+from torch_s2wav.cli._null_test import check_signs, null_test
 from torch_s2wav.cli._outputs import check_outputs, save_figure, save_map
-from torch_s2wav.denoising import LearnedDenoiser
-from torch_s2wav.io import SphereMap, check_writable, with_columns
-from torch_s2wav.restoration import Restorer, Shear
+from torch_s2wav.denoising import LearnedDenoiser, Observation, Surface
+from torch_s2wav.io import SphereMap, check_writable, shear_pair, with_columns
+from torch_s2wav.restoration import (
+    IsotropicData,
+    Probe,
+    Restorer,
+    Shear,
+    b_mode_excess,
+    shape_noise,
+)
 
-_COMPONENT = re.compile(r"(?:gamma|shear|g|e)_?([12])", re.IGNORECASE)
 _NAMES = ("KAPPA", "KAPPA_B")
+_REFITS = 2
 
 
 @torch.no_grad()
@@ -47,30 +54,20 @@ def run(args: Namespace, console: Console) -> None:
     transform = wavelet_transform(args, L, 0, sky.data.dtype, **sky.grid.arguments)
     console.say(describe_transform(transform))
     shear = Shear(transform, flip_g1=args.flip_g1, flip_g2=args.flip_g2)
-    restorer = Restorer(LearnedDenoiser.pretrained(transform), shear)
-    observer = restorer._observer
+    denoiser = LearnedDenoiser.pretrained(transform, passes=default_passes(L))
+    restorer = Restorer(denoiser, shear, iterations=1)
+    surface = restorer._observer._surface
     gamma = shear._flipped(field.values.to(transform.device))
     mask = None if field.mask is None else field.mask.to(transform.device)
 
-    with console.working("measuring the noise"):
-        if known is None:
-            rms = noise_from_b_modes(observer, gamma, mask)
-            variance: Tensor | float = observer._surface.spread(rms.square()).expand(gamma.shape)
-            source = f"{rms.mean():.3g} a pixel (from the B modes)"
-        elif isinstance(known, Tensor):
-            variance = known.to(transform.device)
-            source = f"{known[~missing].mean().sqrt():.3g} a pixel (from --variance)"
-        else:
-            assert isinstance(known, float)
-            variance, source = known**2, f"{known:.3g} a pixel (given)"
-        seen = observer._observe(gamma, None, None, variance, mask)
+    with console.working("fitting the noise and the spectrum"):
+        given, probe, noise = _fit(restorer, gamma, mask, known)
     with console.working("making the mass map"):
-        kappa = restorer._restore(gamma, seen)
-        null = null_test(observer, shear, gamma, kappa, seen)
+        kappa, null = restorer._estimate(given, probe), null_test(given, probe, gamma)
 
-    e, b = (observer._surface.rms(x, mask).mean() for x in (kappa, null.b_map))
-    console.say(f"noise rms {source}; rms of kappa {e:.3g}, of its B-mode map {b:.3g}")
-    check_signs(null, kappa, observer._surface, mask, args, console)
+    e, b = (surface.rms(x, mask).mean() for x in (kappa, null.b_map))
+    console.say(f"noise rms {noise}; rms of kappa {e:.3g}, of its B-mode map {b:.3g}")
+    check_signs(null, kappa, surface, mask, args, console)
     result = like.with_fields([kappa.cpu(), null.b_map.cpu()])
     flips = " --flip-g1" * args.flip_g1 + " --flip-g2" * args.flip_g2
     save_map(args, result, f"convergence{flips}", transform, console)
@@ -82,10 +79,52 @@ def run(args: Namespace, console: Console) -> None:
             save_figure(figure, args.figure, args.overwrite, console)
 
 
+def _fit(
+    restorer: Restorer, gamma: Tensor, mask: Tensor | None, known: Known
+) -> tuple[IsotropicData, Probe, str]:
+    """The problem with its Wiener filter, and its noise in words."""
+    observer, L = restorer._observer, restorer.denoiser.transform.L
+    if known is None:
+        rms, source = shape_noise(observer, gamma, mask), "from the B modes"
+    elif isinstance(known, Tensor):
+        rms, source = known.to(gamma.device).sqrt(), "from --variance"
+    else:
+        rms, source = gamma.real.new_tensor(known), "given"
+    rms = rms.expand(gamma.shape)
+    for refit in range(_REFITS + 1):
+        seen = observer._observe(gamma, None, None, rms.square(), mask)
+        given = restorer._pose(gamma, _evened(seen, observer._surface))
+        probe = given.probe()
+        if known is not None or mask is None or refit == _REFITS:
+            break
+        # Beside holes the first estimate lacks noise and holds signal; the fit shows how much.
+        ratio, error = b_mode_excess(given, probe, L // 3, 3 * L // 4)
+        if abs(ratio - 1) < 0.01 + error:
+            break
+        rms = rms * math.sqrt(ratio)
+    return given, probe, f"{_typical(rms.flatten() if mask is None else rms[mask])} ({source})"
+
+
+def _typical(rms: Tensor) -> str:
+    """The median noise of the observed pixels, and its range if it varies."""
+    low, middle, high = (rms.kthvalue(1 + int(x * len(rms))).values for x in (0.05, 0.5, 0.95))
+    return f"{middle:.3g} a pixel" + f", mostly {low:.3g} to {high:.3g}" * bool(high > 1.1 * low)
+
+
+def _evened(seen: Observation, surface: Surface) -> Observation:
+    """Without a pattern of the noise if that is flat: on a full sky it would triple the time."""
+    pattern = seen.noise.pattern
+    if pattern is None or (surface.mean((pattern - 1).abs()) > 1e-3).any():
+        return seen
+    return seen._replace(noise=seen.noise._replace(pattern=None))
+
+
 def _load(args: Namespace, console: Console) -> SphereMap:
     """Shear files seldom say what their columns are, so read them as scalars, or else as a pair."""
-    if args.spin is None:
-        for spin in (None,) if args.convention else (None, 0):
+    if args.spin not in (None, 0, 2):
+        raise ValueError(f"shear has spin 2, got --spin {args.spin}")
+    if not args.spin:
+        for spin in (None,) if args.convention or len(args.maps) > 1 else (None, 0):
             args.spin = spin
             with contextlib.suppress(ValueError):
                 return load_map(args, console)
@@ -95,9 +134,8 @@ def _load(args: Namespace, console: Console) -> SphereMap:
 
 def _shear_of(sky: SphereMap) -> SphereMap:
     """The two columns that hold γ₁ and γ₂, as a field of spin 2."""
-    found = [(match[1], i) for i, x in enumerate(sky.names) if (match := _COMPONENT.fullmatch(x))]
-    if sorted(number for number, _ in found) == ["1", "2"] and sky.spin != 2:
-        pair = [i for _, i in sorted(found)]
+    if sky.spin != 2 and (named := shear_pair(sky.names)):
+        pair = [sky.names.index(name) for name in named]
     elif sky.spin == 2 or (len(sky.names) == 2 and not sky.spin):
         pair = [-2, -1]
     else:
@@ -106,4 +144,7 @@ def _shear_of(sky: SphereMap) -> SphereMap:
             f"{', '.join(sky.names)}; name them with --columns G1,G2, or give one file for each"
         )
     names, units = (tuple(each[i] for i in pair) for each in (sky.names, sky.units))
-    return dataclasses.replace(sky, data=sky.data[pair], names=names, units=units, spin=2)
+    data = sky.data[pair]
+    if sky.spin != 2 and sky.convention == "IAU":  # as reading does for a pair
+        data[1].neg_()
+    return dataclasses.replace(sky, data=data, names=names, units=units, spin=2)

@@ -78,6 +78,10 @@ def takes_short_cuts(args: Namespace, grid: Grid) -> bool:
     return keeps_remainder(args, grid) and grid.max_L > _LARGE
 
 
+def default_passes(L: int) -> int:
+    return 1 if L > _LARGE else 2
+
+
 def build_denoiser(args: Namespace, transform: WaveletTransform, weights: Weights) -> Denoiser:
     whole = keeps_remainder(args, transform.grid)
     remainder = "shrink" if whole else "drop"
@@ -94,7 +98,7 @@ def build_denoiser(args: Namespace, transform: WaveletTransform, weights: Weight
             raise ValueError(f"--weights {path} do not fit: {error}") from error
         return denoiser
     as_first_released = not (whole or args.beam)
-    passes = args.passes or (1 if as_first_released or transform.L > _LARGE else 2)
+    passes = args.passes or (1 if as_first_released else default_passes(transform.L))
     try:
         return LearnedDenoiser.pretrained(transform, remainder=remainder, passes=passes)
     except ValueError as error:

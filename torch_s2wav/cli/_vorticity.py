@@ -18,10 +18,12 @@ _EARTH_RADIUS = 6.3712e6  # metres
 
 def vorticity_and_divergence(sky: SphereMap, args: Namespace, console: Console) -> SphereMap:
     """Compute and save them, from a map that holds only the two parts of the vector."""
-    if args.taper or args.by_scale:
+    if args.method or args.taper or args.by_scale:
         raise ValueError(
-            "--taper and --by-scale are for Q and U; a wind's holes are filled instead"
+            "--method, --taper and --by-scale are for Q and U; a wind's holes are filled instead"
         )
+    if (args.N, args.J_min, args.lam, args.tiling) != (None, 0, 2, "s2dw"):
+        console.warn("-N, --J-min, --lam and --tiling have no effect: a wind needs no wavelets")
     if args.radius == 0:
         raise ValueError("--radius must be above 0")
     if sky.frame is None and not sky.layout.get("complex"):  # bare arrays, given as u and v

@@ -9,6 +9,7 @@ from torch_s2wav.io._axes import fixed_axes as fixed_axes
 from torch_s2wav.io._coefficients import SavedCoefficients, load_coefficients, save_coefficients
 from torch_s2wav.io._coefficients import check_coefficient_name as check_coefficient_name
 from torch_s2wav.io._coefficients import holds_coefficients as holds_coefficients
+from torch_s2wav.io._columns import shear_pair as shear_pair
 from torch_s2wav.io._damage import reading as reading
 from torch_s2wav.io._derived import on_new_grid as on_new_grid
 from torch_s2wav.io._derived import with_columns as with_columns

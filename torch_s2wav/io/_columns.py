@@ -8,6 +8,7 @@ from torch_s2wav.io._options import Options
 from torch_s2wav.io._wind import Attributes, is_wind, same_unit, speed, wind_pairs
 
 _STOKES = re.compile(r"(?:STOKES)?([IQUT])(?:STOKES|POL|POLARI[SZ]ATION|MAP)?")
+_SHEAR = re.compile(r"(?:GAMMA|SHEAR|G|E)[_-]?([12])(?:[_-]?MAP)?")
 _INTENSITY = ("TEMPERATURE", "TEMP", "INTENSITY", "SIGNAL")
 # Columns that describe a map's noise or coverage.
 _ANCILLARY = re.compile(
@@ -26,6 +27,21 @@ def stokes_parameter(name: str) -> str | None:
     return "I" if letters in _INTENSITY else None
 
 
+def shear_component(name: str) -> str | None:
+    """`"1"` or `"2"` if `name` is a usual name for that component of the shear."""
+    return match[1] if (match := _SHEAR.fullmatch(name.upper())) else None
+
+
+def shear_pair(names: Sequence[str]) -> list[str]:
+    """Those of `names` that are γ₁ and γ₂, in that order, if there is one of each."""
+    found = sorted((number, name) for name in names if (number := shear_component(name)))
+    return [name for _, name in found] if [number for number, _ in found] == ["1", "2"] else []
+
+
+def _ending_in(pair: list[str], names: Sequence[str]) -> list[str]:
+    return [name for name in names if name not in pair] + pair
+
+
 def is_ancillary(name: str) -> bool:
     return bool(_ANCILLARY.search(name.upper()))
 
@@ -41,7 +57,8 @@ def choose_columns(
     if options.columns is not None:
         chosen = find_columns(options.columns, names)
     elif stated_spin is not None:
-        return list(names), stated_spin if spin is None else spin
+        shear = shear_pair(names) if spin == 2 else []
+        return _ending_in(shear, names), stated_spin if spin is None else spin
     else:
         chosen = [n for n in names if not (is_ancillary(n) or _COVARIANCE.search(n.upper()))]
         chosen = chosen or list(names)
@@ -53,6 +70,8 @@ def choose_columns(
     # Skipping an unknown column is safe beside Q and U. Beside I alone it might be Q or U.
     if stokes and (len(stokes) == len(chosen) or (options.columns is None and len(stokes) > 1)):
         return stokes, (2 if len(stokes) > 1 else 0) if spin is None else spin
+    if spin in (None, 2) and (shear := shear_pair(chosen)):
+        return _ending_in(shear, chosen if spin or options.columns else ()), 2
     if len(chosen) == 1:
         return chosen, spin or 0
     if spin is None:
@@ -79,10 +98,10 @@ def order_variables(attributes: Attributes, spin: int | None) -> tuple[list[str]
                 f"read as scalars unless chosen, as with --columns {','.join(others[0])}",
                 stacklevel=2,
             )
-        return [name for name in names if name not in wind] + wind, 1
+        return _ending_in(wind, names), 1
     stokes = _stokes_columns(names)
     if spin == 2:
-        names = stokes if len(stokes) > 1 else names
+        names = stokes if len(stokes) > 1 else _ending_in(shear_pair(names), names)
         if any({*pair} == {*names[-2:]} for pair in pairs):
             warnings.warn(
                 f"--spin 2 takes {', '.join(names[-2:])} for Q and U, but they are a vector "

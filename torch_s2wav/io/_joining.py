@@ -14,7 +14,7 @@ from torch import Tensor
 from torch_s2wav.fields import average_cells
 from torch_s2wav.io._atomic import PathLike
 from torch_s2wav.io._axes import Axis, batch_axes, fixed_axes
-from torch_s2wav.io._columns import order_variables, stokes_parameter
+from torch_s2wav.io._columns import order_variables, shear_component, stokes_parameter
 from torch_s2wav.io._derived import file_placement
 from torch_s2wav.io._map import SphereMap, describe_grid, grid_family
 from torch_s2wav.io._wind import same_unit, wind_pairs
@@ -99,6 +99,8 @@ def _sky_order(parts: list[SphereMap], paths: Sequence[PathLike], spin: int | No
                 return [names.index(name) for name in ordered], ordered, 1, True
     if {*labels} == {*wanted}:
         order = [labels.index(letter) for letter in wanted]
+    elif spin in (None, 2) and (shear := _shear_order(parts, paths)):
+        order = shear
     else:
         order = list(range(len(parts)))
         for label, letter, path in zip(labels, wanted, paths, strict=True):
@@ -113,13 +115,32 @@ def _sky_order(parts: list[SphereMap], paths: Sequence[PathLike], spin: int | No
     return order, names, spin, False
 
 
-def _wind_files(paths: Sequence[PathLike]) -> list[str]:
-    """The words in which the files' names differ, such as uwnd and vwnd, if they name a wind."""
+def _shear_order(parts: list[SphereMap], paths: Sequence[PathLike]) -> list[int]:
+    """The files with γ₁ and γ₂ last, if their columns or else their names tell which those are."""
+    numbers = [shear_component(part.names[0]) or "" for part in parts]
+    if not any(numbers):
+        numbers = [shear_component(word) or "" for word in _differing_words(paths)]
+    elif twice := [number for number in "12" if numbers.count(number) > 1]:
+        raise ValueError(
+            f"{' and '.join(map(str, paths))} hold component {twice[0]} of the shear twice; give "
+            "a file for each component"
+        )
+    elif len(parts) == 2 and "" in numbers:  # the other is then known too
+        numbers[numbers.index("")] = "2" if "1" in numbers else "1"
+    return sorted(range(len(parts)), key=numbers.__getitem__) if {"1", "2"} <= {*numbers} else []
+
+
+def _differing_words(paths: Sequence[PathLike]) -> list[str]:
+    """The one word in which the files' names differ, such as uwnd and vwnd, if there is one."""
     words = [re.split(r"[\W_]+", Path(path).name) for path in paths]
     differing = [list(each) for each in zip(*words, strict=False) if len({*each}) > 1]
-    if len(differing) != 1 or "Q" in map(str.upper, differing[0]) or not wind_pairs(differing[0]):
-        return []
-    return differing[0]
+    return differing[0] if len(differing) == 1 else []
+
+
+def _wind_files(paths: Sequence[PathLike]) -> list[str]:
+    """That word of each file's name, if they name a wind."""
+    words = _differing_words(paths)
+    return words if "Q" not in map(str.upper, words) and wind_pairs(words) else []
 
 
 def stokes_label(sky: SphereMap) -> str | None:

@@ -18,7 +18,8 @@ from torch_s2wav.denoising import (
     gaussian,
 )
 from torch_s2wav.fields import power_spectrum
-from torch_s2wav.restoration._problem import Problem, dot, invert, signs, taper, wiener_start
+from torch_s2wav.restoration._problem import Problem, dot, invert, signs, taper
+from torch_s2wav.restoration._wiener import fit_wiener
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -124,7 +125,8 @@ def general_problem(
     coverage = stiffness[..., 0, 0].reciprocal()
     noise = Noise(level * coverage.sqrt(), coverage=coverage)
     problem = Problem(update(start), update, noise, amplification, live)
-    problem = problem._replace(start=update(wiener_start(problem, normal, projected, level)))
+    linear, _ = fit_wiener(problem, normal, projected, level)
+    problem = problem._replace(start=update(linear))
     unit = unit.reshape(batch)
     return problem, unit if spoiled is None else unit.masked_fill(spoiled, math.nan)
 

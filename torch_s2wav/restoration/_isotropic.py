@@ -1,64 +1,218 @@
 """The problem that a `Beam` or `Shear` poses: each degree is inverted exactly."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from torch_s2wav.denoising import Denoiser, Observation, over_degrees
+from torch_s2wav.denoising import Denoiser, Noise, Observation, Surface
 from torch_s2wav.fields import power_spectrum
-from torch_s2wav.restoration._problem import Problem, invert, signs, wiener_start
+from torch_s2wav.restoration._problem import Problem, invert, signs
+from torch_s2wav.restoration._wiener import fit_wiener, power_law, signal_spectrum, solve_wiener
 from torch_s2wav.transforms import conjugate_harmonics
 
 _UNKNOWN = 1.5  # the power, over the noise's, of a strong signal's part that a fill misses
+_HEAVIEST = 10.0  # times the median weight; more would slow the conjugate gradients
 
 
-def isotropic_problem(
-    observer: Denoiser, data: Tensor, seen: Observation, transfer: Tensor, real: bool
-) -> tuple[Problem, Observation]:
-    """For `data` that `observer` has `seen`, and an unknown map that may be `real`.
+class Probe(NamedTuple):
+    """What a fixed draw n of the noise does.
 
-    The observation comes back with a remainder in which the edges of holes do not ring.
+    Attributes:
+        size: that of n, over the noise in the data.
+        problem: that of the data plus n.
+        wiener: the change in their Wiener filter.
+        projected: AᵀWn.
+        maps: n, or None if W = 1.
     """
-    surface, mask, transfer = observer._surface, seen.mask, transfer.to(seen.flm.real.dtype)
-    amplification, live = invert(transfer.square())
-    transfer, inverse = transfer[:, None], (amplification * live)[:, None]
-    # A real map explains only the E modes of a spin field, and they hold half of the noise.
-    e_modes = real and not seen.real
 
-    def transposed(flm: Tensor) -> Tensor:
-        return transfer * ((flm + conjugate_harmonics(flm)) / 2 if e_modes else flm)
+    size: float
+    problem: Problem
+    wiener: Tensor
+    projected: Tensor
+    maps: Tensor | None = None
 
-    noise = seen.noise._replace(sigma=seen.noise.sigma / 2**0.5) if e_modes else seen.noise
-    problem = Problem(inverse * transposed(seen.flm), None, noise, amplification, live)
-    if mask is None:
-        return problem, seen
-    data = observer.transform.harmonic._as_map(data).masked_fill(~mask, 0)
-    data, weights = data * surface.spread(seen.unit.reciprocal()), surface.area(data) * mask
 
-    def filled(x: Tensor) -> Tensor:
-        return torch.where(mask, data, surface.synthesis(transfer * x))
+def e_and_b(glm: Tensor) -> tuple[Tensor, Tensor]:
+    """The harmonics of two real fields, the E modes and the B modes, with the sign of κ."""
+    mirror = conjugate_harmonics(glm)
+    return (glm + mirror) / 2, (glm - mirror) / 2j
 
-    def update(x: Tensor) -> Tensor:
-        return inverse * transposed(observer.transform.harmonic(filled(x)))
 
-    def projected(maps: Tensor) -> Tensor:
-        return transposed(surface.synthesis.adjoint(weights * maps))
+class IsotropicData:
+    """`data` that `observer` has `seen`, of an unknown map that may be `real`.
 
-    problem = problem._replace(update=update)
-    x = wiener_start(
-        problem, lambda x: projected(surface.synthesis(transfer * x)), projected(data), noise.sigma
+    W is a weight for each pixel: 0 in the holes, with a mean of 1 elsewhere. If `weighted`, it
+    follows the inverse variance, and a pixel that is noisier than most counts as partly a hole.
+
+    Attributes:
+        problem: the data as a noisy map.
+        seen: the observation, with a remainder in which the edges of holes do not ring.
+        projected: AᵀWy.
+        level: (..., L), the power of the noise there, were A the identity and W = 1.
+        weights: W, or None if it is 1 everywhere.
+        trust: how far each pixel is kept rather than filled, from 0 to 1; or None likewise.
+        wiener: the data's Wiener filter, if `weighted` or masked.
+        gain: (..., L), what that filter would be with W = 1.
+    """
+
+    def __init__(
+        self,
+        observer: Denoiser,
+        data: Tensor,
+        seen: Observation,
+        transfer: Tensor,
+        real: bool,
+        weighted: bool,
+    ) -> None:
+        surface, transfer, noise = observer._surface, transfer.to(seen.flm.real.dtype), seen.noise
+        amplification, live = invert(transfer.square())
+        self._observer, self.surface, self.seen = observer, surface, seen
+        self._transfer, self._inverse = transfer[:, None], (amplification * live)[:, None]
+        # A real map explains only the E modes of a spin field, and they hold half of the noise.
+        self._e_modes = real and not seen.real
+        noise = noise._replace(sigma=noise.sigma / 2**0.5) if self._e_modes else noise
+        self._sigma = noise.sigma
+        self.weights = None if seen.mask is None else seen.mask.to(transfer.dtype)
+        if weighted and noise.pattern is not None:
+            self.weights, self._sigma, noise = _by_inverse_variance(noise, surface, seen.mask)
+        self.trust = None if self.weights is None else self.weights.clamp(max=1)
+        colour = 1 if noise.colour is None else noise.colour
+        self.level = self._sigma.square()[..., None] * colour + 1e-24
+        self.projected = self._transposed(seen.flm)
+        self.problem = Problem(self._inverse * self.projected, None, noise, amplification, live)
+        if self.trust is None:
+            if weighted:
+                self.gain = self._gain(signal_spectrum(self.problem.start, self.problem))
+                self.wiener = self.problem.start * self.gain[..., None]
+            return
+
+        data = observer.transform.harmonic._as_map(data)
+        data = data if seen.mask is None else data.masked_fill(~seen.mask, 0)
+        self._data = data * surface.spread(seen.unit.reciprocal())
+        self.projected = self._transposed(self._weighted(self._data))
+        self._fit(self._inverse * self.projected if weighted else self.problem.start)
+        flm, rest = observer._split(self._filled(self._data, self.wiener), None)
+        self.seen = seen._replace(flm=flm, rest=None if rest is None else rest * self.trust)
+
+        # A hole lacks noise, and also the signal that the fill cannot know.
+        power = self.level * (1 + _UNKNOWN * self.gain) * (2 if real else 1)
+        draw = surface.synthesis(self._harmonic_draw(0) * power.sqrt()[..., None])
+        filler = surface.analysis(draw * (1 - self.trust).clamp(min=1e-12).sqrt())
+        self.problem = self.problem._replace(
+            start=self._inverse * self._transposed(flm),
+            update=lambda x: self._inverted(self._data, x),
+            noise=noise._replace(coverage=None),
+            filler=self._inverse * self._transposed(filler),
+        )
+
+    def normal(self, x: Tensor) -> Tensor:
+        """AᵀWAx."""
+        if self.weights is None:
+            return self._transfer.square() * x
+        return self._transposed(self._weighted(self.surface.synthesis(self._transfer * x)))
+
+    def unexplained(self, x: Tensor, maps: Tensor | None = None) -> Tensor:
+        """The harmonics of W(y − Ax), where y are the data or else `maps`."""
+        if self.weights is None:
+            return self.seen.flm - self._transfer * x
+        maps = self._data if maps is None else maps
+        return self._weighted(maps - self.surface.synthesis(self._transfer * x))
+
+    def probe(self) -> Probe:
+        """The data of a `weighted` problem with a little more noise, to measure divergences."""
+        problem, surface = self.problem, self.surface
+        # Its power shows in the spectrum that a denoiser measures, which biases a divergence by
+        # about (small · L)² modes; but rounding errors grow as 1 / small.
+        small = min(max(1.5 / surface.L, 0.005), 0.1)
+        size = small * 2**0.5  # for both components
+        draw = self._harmonic_draw(1) * (size * self.level.sqrt()[..., None])
+        if self.weights is None:
+            projected = self._transposed(draw)
+            change = self._inverse * projected
+            moved = problem._replace(start=problem.start + change)
+            return Probe(small, moved, change * self.gain[..., None], projected)
+
+        if problem.noise.colour is None:
+            pixels = signs(self._data.new_zeros(self._data.shape[-surface.rank :]), 1)
+            precision = (self.weights * surface.area(draw)).clamp(min=1e-12)
+            maps = (
+                pixels * surface.spread(size * self._sigma) * precision.rsqrt() * (self.weights > 0)
+            )
+        else:
+            maps = surface.synthesis(draw)
+        projected = self._transposed(self._weighted(maps))
+        start, data = self._inverse * projected, self._data + maps
+        wiener = solve_wiener(
+            self.normal, projected, start, self._prior, problem.amplification, self._sigma
+        )
+        moved = problem._replace(
+            start=self._inverted(data, self.wiener + wiener),
+            update=lambda x: self._inverted(data, x),
+        )
+        if problem.noise.colour is None:
+            projected = projected * self._in_band[..., None]
+        return Probe(small, moved, wiener, projected, maps)
+
+    def _fit(self, start: Tensor) -> None:
+        noise = self.problem.noise._replace(sigma=self._sigma)
+        problem = self.problem._replace(
+            start=start,
+            update=lambda x: x + self._inverse * (self.projected - self.normal(x)),
+            noise=noise,
+        )
+        self._in_band = torch.ones_like(problem.amplification)
+        if self._e_modes and noise.coverage is not None:
+            # Unlike independent pixels, band-limited noise loses power to the degrees beyond L
+            # when it is masked. The B modes show how much.
+            x = start * self._gain(signal_spectrum(start, problem))[..., None]
+            power = power_spectrum(e_and_b(self.unexplained(x))[1])
+            share = (power / (self.level * noise.coverage[..., None])).clamp(max=2)
+            modes = (2 * torch.arange(self.surface.L, device=x.device) + 1) * problem.live
+            self._in_band = power_law(share, modes.to(share.dtype)).clamp(0.5, 1)
+            colour = self._in_band * (1 if noise.colour is None else noise.colour)
+            problem = problem._replace(noise=noise._replace(colour=colour))
+        self.wiener, self._prior = fit_wiener(problem, self.normal, self.projected, self._sigma)
+        self.gain = self._gain(self._prior)
+
+    def _gain(self, prior: Tensor) -> Tensor:
+        return prior / (prior + self.level * self.problem.amplification)
+
+    def _harmonic_draw(self, seed: int) -> Tensor:
+        flm = self.seen.flm
+        l, m = (torch.arange(size, device=flm.device) for size in flm.shape[-2:])
+        exists = (m - (flm.shape[-2] - 1)).abs() <= l[:, None]
+        return signs(flm.new_zeros(flm.shape[-2:]), seed) * exists
+
+    def _transposed(self, flm: Tensor) -> Tensor:
+        return self._transfer * ((flm + conjugate_harmonics(flm)) / 2 if self._e_modes else flm)
+
+    def _weighted(self, maps: Tensor) -> Tensor:
+        assert self.weights is not None
+        return self.surface.synthesis.adjoint(maps * (self.weights * self.surface.area(maps)))
+
+    def _filled(self, data: Tensor, x: Tensor) -> Tensor:
+        assert self.trust is not None
+        return self.trust * data + (1 - self.trust) * self.surface.synthesis(self._transfer * x)
+
+    def _inverted(self, data: Tensor, x: Tensor) -> Tensor:
+        flm = self._observer.transform.harmonic(self._filled(data, x))
+        return self._inverse * self._transposed(flm)
+
+
+def _by_inverse_variance(
+    noise: Noise, surface: Surface, mask: Tensor | None
+) -> tuple[Tensor, Tensor, Noise]:
+    """W, the σ of a pixel with W = 1, and the noise once no pixel is noisier than that."""
+    assert noise.pattern is not None
+    least = surface.spread(surface.median(noise.pattern, mask)).clamp(min=1e-30) / _HEAVIEST
+    weights = least / noise.pattern.maximum(least) * (1 if mask is None else mask)
+    mean = surface.spread(surface.mean(weights, mask).clamp(min=1e-20))
+    weights, sigma = (
+        weights / mean,
+        noise.sigma * (least / mean).flatten(-surface.rank)[..., 0].sqrt(),
     )
-    flm, rest = observer._split(filled(x), None)
-    seen = seen._replace(flm=flm, rest=None if rest is None else rest.masked_fill(~mask, 0))
-    # A hole also lacks the signal that the fill cannot know.
-    assert noise.coverage is not None
-    level = noise.sigma.square()[..., None] * (1 if noise.colour is None else noise.colour) + 1e-24
-    modes = 2 * torch.arange(len(live), device=flm.device) + 1.0
-    start = inverse * transposed(flm)
-    power = over_degrees(modes * power_spectrum(transfer * start)) / over_degrees(modes)
-    floor = level * noise.coverage[..., None]
-    signal = 1 - floor / power.maximum(floor)
-    rms = (level * (1 + _UNKNOWN * signal) * (2 if real else 1)).sqrt().to(transfer.dtype)
-    draw = surface.synthesis(signs(flm.new_zeros(flm.shape[-2:]), 0) * rms[..., None])
-    filler = inverse * transposed(surface.analysis(torch.where(mask, 0, draw)))
-    noise = noise._replace(coverage=None)
-    return problem._replace(start=start, noise=noise, filler=filler), seen
+    pattern = weights.clamp(min=1).reciprocal()
+    share = surface.mean(pattern)
+    pattern = pattern / surface.spread(share)
+    return weights, sigma, noise._replace(sigma=sigma * share.sqrt(), pattern=pattern)

@@ -1,4 +1,4 @@
-"""An inverse problem as a denoising problem, its linear start, and a guard on its noise."""
+"""An inverse problem as a denoising problem, and a guard on its noise."""
 
 import math
 from collections.abc import Callable
@@ -11,8 +11,6 @@ from torch_s2wav.denoising import Noise, over_degrees
 from torch_s2wav.fields import power_spectrum
 
 _DEAD = 1e-8  # an operator that passes less of a degree's power than this passes none
-_FITS, _GRADIENTS = 2, 15  # spectra tried for the Wiener start, and conjugate gradients for each
-_LEAST = 0.01  # the share of a degree's power that always counts as signal
 _RISE = 4.0  # how far the spectrum of an inverted map may climb from its lowest
 
 
@@ -60,6 +58,11 @@ def _lowest(spectrum: Tensor, amplification: Tensor, live: Tensor) -> Tensor:
     return spectrum.gather(-1, spectrum.detach().cummin(-1).indices)  # whose gradient vmap batches
 
 
+def ceiling(z: Tensor, amplification: Tensor, live: Tensor) -> Tensor:
+    """The most power, (..., L), that `z` may owe to signal: where A is weak it cannot climb."""
+    return _lowest(_log_spectrum(z, amplification, live), amplification, live).clamp(max=60).exp()
+
+
 def taper(z: Tensor, amplification: Tensor, live: Tensor) -> Tensor:
     """A gain for each degree, (..., L): 1, until amplified noise has swamped the signal.
 
@@ -69,43 +72,6 @@ def taper(z: Tensor, amplification: Tensor, live: Tensor) -> Tensor:
     spectrum = _log_spectrum(z, amplification, live)
     room = _lowest(spectrum, amplification, live) + math.log(_RISE) - spectrum
     return (room.clamp(max=0) / 2).exp()
-
-
-def wiener_start(
-    problem: Problem, normal: Callable[[Tensor], Tensor], projected: Tensor, sigma: Tensor
-) -> Tensor:
-    """The Wiener filter of the data, for a spectrum like that of `problem.start`.
-
-    Denoising alone carries structure into a hole slowly, and any kink left at its edge would be
-    amplified. `normal` is AᵀWA and `projected` is AᵀWy, with W = σ² over the noise's variance.
-    """
-    z, update, noise, amplification, live, _ = problem
-    assert update is not None
-    variance = sigma.square().clamp(min=1e-12)[..., None]
-    coverage = 1 if noise.coverage is None else noise.coverage[..., None]
-    own = noise.sigma.square()[..., None] * coverage * amplification
-    own = own if noise.colour is None else own * noise.colour
-    for fit in range(_FITS):
-        spectrum = _log_spectrum(z, amplification, live)
-        # Noise that passed for signal would be carried into the holes.
-        prior = torch.maximum(spectrum.exp() - own, _LEAST * spectrum.exp()) / coverage
-        prior = prior.minimum(_lowest(spectrum, amplification, live).clamp(max=60).exp()) * live
-        # In units of each degree's error without a mask, the system is near the identity.
-        stiffness = prior / amplification + variance
-        scale, ridge = (prior / stiffness).clamp(min=1e-30).sqrt(), variance / stiffness
-        scale, ridge = scale[..., None], ridge[..., None]
-        w = z * (scale / amplification[..., None])
-        direction = residual = scale * (projected - normal(scale * w)) - ridge * w
-        size = dot(residual, residual)
-        floor = size * torch.finfo(size.dtype).eps + 1e-30  # nothing moves once it has converged
-        for _ in range(min(_GRADIENTS, z.shape[-2] // 2)):
-            image = scale * normal(scale * direction) + ridge * direction
-            step = size / (dot(direction, image) + floor)
-            w, residual = w + step * direction, residual - step * image
-            size, before = dot(residual, residual), size
-            direction = residual + size / (before + floor) * direction
-        z = scale * w if fit + 1 == _FITS else update(scale * w)
-    return z
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:

@@ -5,11 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torch_s2wav._checks import check_integer
+from torch_s2wav._checks import check_flag, check_integer
 from torch_s2wav.denoising import Denoiser, Level, Observation, ThresholdDenoiser
+from torch_s2wav.restoration._blend import blend
 from torch_s2wav.restoration._general import Operator, general_problem
-from torch_s2wav.restoration._isotropic import isotropic_problem
-from torch_s2wav.restoration._operators import IsotropicOperator
+from torch_s2wav.restoration._isotropic import IsotropicData, Probe
+from torch_s2wav.restoration._operators import IsotropicOperator, Shear
 from torch_s2wav.restoration._problem import Problem, taper
 from torch_s2wav.transforms import WaveletTransform
 
@@ -36,6 +37,10 @@ class Restorer(nn.Module):
         operator: a `Beam`, a `Shear`, or a linear module or function from maps with any batch
             dimensions to data of any shape.
         iterations: how many to unroll.
+        blend: for a `Shear` and a real κ, weigh that result against a Wiener filter and its
+            quadratic corrections, by the error that SURE finds for each map. It takes twice
+            the time. Other problems are never blended, nor is a hard threshold, whose jumps
+            SURE cannot measure.
 
     Attributes:
         log_levels: (iterations,), the log of a factor on the noise that the denoiser is told of.
@@ -49,7 +54,9 @@ class Restorer(nn.Module):
         torch.Size([3, 16, 31])
     """
 
-    def __init__(self, denoiser: Denoiser, operator: Operator, iterations: int = 2) -> None:
+    def __init__(
+        self, denoiser: Denoiser, operator: Operator, iterations: int = 2, *, blend: bool = True
+    ) -> None:
         super().__init__()
         if not isinstance(denoiser, Denoiser):
             raise ValueError(
@@ -62,6 +69,9 @@ class Restorer(nn.Module):
         denoiser.transform._shards.refuse()
         self.denoiser, self.operator = denoiser, operator
         self.iterations, transform = check_integer("iterations", iterations, 1), denoiser.transform
+        jumps = isinstance(denoiser, ThresholdDenoiser) and denoiser.rule == "hard"
+        mass_map = isinstance(operator, Shear) and transform.reality
+        self.blend = check_flag("blend", blend) and mass_map and not jumps
         self._other_spin = None  # it checks and analyses data whose spin is not that of x
         if isinstance(operator, IsotropicOperator):
             _check_same_maps(operator, transform)
@@ -128,10 +138,17 @@ class Restorer(nn.Module):
 
     def _restore(self, data: Tensor, seen: Observation) -> Tensor:
         """The second half of the call for a `Beam` or a `Shear`, once `data` have been `seen`."""
+        given = self._pose(data, seen)
+        return self._estimate(given, given.probe() if self.blend else None)
+
+    def _pose(self, data: Tensor, seen: Observation) -> IsotropicData:
         assert isinstance(self.operator, IsotropicOperator)
         transfer, real = self.operator.transfer, self.denoiser.transform.reality
-        problem, seen = isotropic_problem(self._observer, data, seen, transfer, real)
-        return self.denoiser._to_maps(self._solve(problem), seen)
+        return IsotropicData(self._observer, data, seen, transfer, real, weighted=self.blend)
+
+    def _estimate(self, given: IsotropicData, probe: Probe | None) -> Tensor:
+        flm = self._solve(given.problem) if probe is None else blend(given, probe, self._solve)
+        return self.denoiser._to_maps(flm, given.seen)
 
     def _solve(self, problem: Problem) -> Tensor:
         z, update, noise, amplification, live, filler = problem
