@@ -14,7 +14,7 @@ from torch_s2wav.cli._methods import default_passes
 from torch_s2wav.cli._noise import Known, known_noise
 from torch_s2wav.cli._null_test import check_signs, null_test
 from torch_s2wav.cli._outputs import check_outputs, save_figure, save_map
-from torch_s2wav.denoising import LearnedDenoiser, Observation, Surface
+from torch_s2wav.denoising import LearnedDenoiser, Observation, Surface, describe
 from torch_s2wav.io import SphereMap, check_writable, shear_pair, with_columns
 from torch_s2wav.restoration import (
     IsotropicData,
@@ -84,25 +84,27 @@ def _fit(
 ) -> tuple[IsotropicData, Probe, str]:
     """The problem with its Wiener filter, and its noise in words."""
     observer, L = restorer._observer, restorer.denoiser.transform.L
+    surface, seen = observer._surface, observer._observe(gamma, 0.0, None, None, mask)
     if known is None:
-        rms, source = shape_noise(observer, gamma, mask), "from the B modes"
+        variance, source = shape_noise(seen, surface).square(), "from the B modes"
     elif isinstance(known, Tensor):
-        rms, source = known.to(gamma.device).sqrt(), "from --variance"
+        variance, source = known.to(gamma.device), "from --variance"
     else:
-        rms, source = gamma.real.new_tensor(known), "given"
-    rms = rms.expand(gamma.shape)
+        assert isinstance(known, float)
+        variance, source = gamma.real.new_tensor(known**2), "given"
+    variance = variance.expand(gamma.shape)
     for refit in range(_REFITS + 1):
-        seen = observer._observe(gamma, None, None, rms.square(), mask)
-        given = restorer._pose(gamma, _evened(seen, observer._surface))
+        given = restorer._pose(gamma, _with_noise(seen, variance, surface))
         probe = given.probe()
         if known is not None or mask is None or refit == _REFITS:
             break
         # Beside holes the first estimate lacks noise and holds signal; the fit shows how much.
         ratio, error = b_mode_excess(given, probe, L // 3, 3 * L // 4)
-        if abs(ratio - 1) < 0.01 + error:
+        if abs(ratio - 1) < (0.1 if refit else 0.01) + error:
             break
-        rms = rms * math.sqrt(ratio)
-    return given, probe, f"{_typical(rms.flatten() if mask is None else rms[mask])} ({source})"
+        variance = variance * ratio
+    rms = (variance.flatten() if mask is None else variance[mask]).sqrt()
+    return given, probe, f"{_typical(rms)} ({source})"
 
 
 def _typical(rms: Tensor) -> str:
@@ -111,12 +113,12 @@ def _typical(rms: Tensor) -> str:
     return f"{middle:.3g} a pixel" + f", mostly {low:.3g} to {high:.3g}" * bool(high > 1.1 * low)
 
 
-def _evened(seen: Observation, surface: Surface) -> Observation:
-    """Without a pattern of the noise if that is flat: on a full sky it would triple the time."""
-    pattern = seen.noise.pattern
-    if pattern is None or (surface.mean((pattern - 1).abs()) > 1e-3).any():
-        return seen
-    return seen._replace(noise=seen.noise._replace(pattern=None))
+def _with_noise(seen: Observation, variance: Tensor, surface: Surface) -> Observation:
+    noise = describe(seen.flm, surface, None, None, variance, seen.mask)
+    assert noise is not None and noise.pattern is not None
+    if (surface.mean((noise.pattern - 1).abs()) < 1e-3).all():  # then a full sky needs no fill
+        noise = noise._replace(pattern=None)
+    return seen._replace(noise=noise.over(seen.unit)._replace(coverage=seen.noise.coverage))
 
 
 def _load(args: Namespace, console: Console) -> SphereMap:

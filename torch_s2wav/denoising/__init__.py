@@ -11,6 +11,7 @@ from torch_s2wav.denoising._inpainting import Inpainter
 from torch_s2wav.denoising._learned import LearnedDenoiser
 from torch_s2wav.denoising._levels import pixel_rms_from_sigma, sigma_from_pixel_rms, wavelet_sigma
 from torch_s2wav.denoising._noise import Noise as Noise
+from torch_s2wav.denoising._noise import describe as describe
 from torch_s2wav.denoising._pair import noise_from_pair as noise_from_pair
 from torch_s2wav.denoising._remainder import remainder_share as remainder_share
 from torch_s2wav.denoising._shrinkage import (

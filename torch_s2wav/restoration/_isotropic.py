@@ -144,7 +144,7 @@ class IsotropicData:
         projected = self._transposed(self._weighted(maps))
         start, data = self._inverse * projected, self._data + maps
         wiener = solve_wiener(
-            self.normal, projected, start, self._prior, problem.amplification, self._sigma
+            self.normal, projected, start, self._prior, problem.amplification, self._sigma, small
         )
         moved = problem._replace(
             start=self._inverted(data, self.wiener + wiener),

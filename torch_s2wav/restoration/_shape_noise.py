@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torch_s2wav.denoising import Denoiser, Surface, bump, gaussian
+from torch_s2wav.denoising import Observation, Surface, bump, gaussian
 from torch_s2wav.fields import power_spectrum
 from torch_s2wav.restoration._isotropic import IsotropicData, Probe, e_and_b
 
@@ -14,14 +14,13 @@ _WIDTH = 20.0  # over L, in radians: the patch in which the variance is found to
 _SIGNIFICANT = 4  # standard errors
 
 
-def shape_noise(observer: Denoiser, gamma: Tensor, mask: Tensor | None) -> Tensor:
-    """The rms of one component of each pixel, to broadcast against `gamma`.
+def shape_noise(seen: Observation, surface: Surface) -> Tensor:
+    """The rms of one component of each pixel, to broadcast against the shear that was `seen`.
 
     It is the same in every pixel or for every area, whichever is likelier, times a smooth map of
     the survey's depth if the two bands agree that there is one.
     """
-    surface, seen = observer._surface, observer._observe(gamma, 0.0, None, None, mask)
-    l = torch.arange(surface.L, dtype=seen.unit.dtype, device=gamma.device)
+    l = torch.arange(surface.L, dtype=seen.unit.dtype, device=seen.unit.device)
     b, powers = e_and_b(seen.flm)[1], []
     low, middle, high = (edge * surface.L for edge in _EDGES)
     whole, split = bump(l, low, high), ((l - middle) * (8 / surface.L)).clamp(-0.5, 0.5)

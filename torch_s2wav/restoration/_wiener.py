@@ -6,6 +6,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torch_s2wav._checks import is_readable
 from torch_s2wav.denoising import over_degrees
 from torch_s2wav.fields import power_spectrum
 from torch_s2wav.restoration._problem import Problem, ceiling, dot
@@ -13,6 +14,7 @@ from torch_s2wav.restoration._problem import Problem, ceiling, dot
 Normal = Callable[[Tensor], Tensor]
 
 _FITS, _GRADIENTS = 2, 15  # spectra tried, and conjugate gradients for each
+_LARGE, _ENOUGH = 128, 5e-4  # above this L, stop at a step that gains this share of the error
 _LEAST = 1e-3  # the share of a degree's power that always counts as signal
 _KNOTS, _OFFSET, _STEPS = 2.5, 8, 3  # knots for each e-fold of l + offset; steps of their fit
 _FEATURE = 3.0  # standard errors at which a departure from the smooth spectrum is half believed
@@ -42,23 +44,31 @@ def solve_wiener(
     prior: Tensor,
     amplification: Tensor,
     sigma: Tensor,
+    size: float = 1.0,
 ) -> Tensor:
-    """By conjugate gradients, from the filter that the noisy map `z` would get with no mask."""
+    """By conjugate gradients, from the filter that the noisy map `z` would get with no mask.
+
+    `size` is that of the noise in `z`, over `sigma`.
+    """
     variance = sigma.square().clamp(min=1e-12)[..., None]
     # In units of each degree's error without a mask, the system is near the identity.
     stiffness = prior / amplification + variance
     scale, ridge = (prior / stiffness).clamp(min=1e-30).sqrt(), variance / stiffness
+    modes = 2 * torch.arange(z.shape[-2], device=z.device) + 1
+    error = (modes * (1 - ridge) * variance).sum(-1)[..., None, None] * size**2
     scale, ridge = scale[..., None], ridge[..., None]
     w = z * (scale / amplification[..., None])
     direction = residual = scale * (projected - normal(scale * w)) - ridge * w
-    size = dot(residual, residual)
-    floor = size * torch.finfo(size.dtype).eps + 1e-30  # nothing moves once it has converged
+    left = dot(residual, residual)
+    floor = left * torch.finfo(left.dtype).eps + 1e-30  # nothing moves once it has converged
     for _ in range(min(_GRADIENTS, z.shape[-2] // 2)):
         image = scale * normal(scale * direction) + ridge * direction
-        step = size / (dot(direction, image) + floor)
+        step = left / (dot(direction, image) + floor)
         w, residual = w + step * direction, residual - step * image
-        size, before = dot(residual, residual), size
-        direction = residual + size / (before + floor) * direction
+        if z.shape[-2] > _LARGE and is_readable(w) and (step * left < _ENOUGH * error).all():
+            break
+        left, before = dot(residual, residual), left
+        direction = residual + left / (before + floor) * direction
     return scale * w
 
 
