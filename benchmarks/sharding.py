@@ -55,7 +55,7 @@ class Case(NamedTuple):
 
     def memory(self, ranks: int, on_gpu: bool = False) -> float:
         rings = 4 * (self.nside or 0) * self.L
-        tables = 8 * (4 + 3) * self.L**2 + (12 if self.nside else 0) * rings
+        tables: float = 8 * (4 + 3) * self.L**2 + (12 if self.nside else 0) * rings
         if on_gpu:
             tables = (8 * 7 + self.size * (7 + 16 / 3)) * self.L**2 + 4 * self.size * rings
         return (2 * self.coefficients + 4 * self.map) / ranks + tables
@@ -87,10 +87,10 @@ def _rank(rank: int, ranks: int, case: Case, store: str, rounds: int, results: A
     _round_trip(Case(16, case.nside and 8), mesh)()
     bare, sent, exchange = gibibytes("VmRSS"), 0, dist.all_to_all_single
 
-    def counted(received: Tensor, given: Tensor, *sizes: list[int], group: Any) -> None:
+    def counted(received: Tensor, given: Tensor, *sizes: Any, **options: Any) -> None:
         nonlocal sent
         sent += given.nbytes
-        exchange(received, given, *sizes, group=group)
+        exchange(received, given, *sizes, **options)
 
     run = _round_trip(case, mesh)
     with mock.patch.object(dist, "all_to_all_single", counted):

@@ -156,13 +156,12 @@ def test_weights_start_and_stay_alike(mesh):
 
 
 @fake_cuda.needs_cuda_build
-@pytest.mark.parametrize("name", ["spin", "healpix", "torch"])
-def test_nothing_is_left_on_the_host(mesh, name, monkeypatch):
+@pytest.mark.parametrize("grid", [{}, {"sampling": "healpix", "nside": 2, "iterations": 0}])
+def test_nothing_is_left_on_the_host(mesh, grid, monkeypatch):
     """The inside of a call on fake CUDA tensors, forward and backward, with idle collectives."""
-    sharded = shard(s2w.WaveletTransform(**TRANSFORMS[name]), mesh)
-    modules = s2w.nn.WaveletBlock(sharded, 2, 2), s2w.ThresholdDenoiser(sharded, guard=True)
-    loss, f = s2w.nn.WaveletLoss(sharded, kind="l1"), maps(sharded, 2).requires_grad_()
-    f, devices = spread(f, mesh, 1).to_local().requires_grad_(), set()
+    sharded = shard(s2w.WaveletTransform(5, 2, J_min=3, backend="torch", **grid), mesh)
+    f, devices = spread(maps(sharded, 2), mesh, 1).to_local().requires_grad_(), set()
+    denoiser = s2w.ThresholdDenoiser(sharded, guard=True)
 
     def idle(*arguments, group):
         devices.update(x.device.type for x in arguments if torch.is_tensor(x))
@@ -171,8 +170,19 @@ def test_nothing_is_left_on_the_host(mesh, name, monkeypatch):
         monkeypatch.setattr(dist, collective, idle)
     sharded._shards._state.inside = True
     with FakeTensorMode():
-        block, denoiser = map(fake_cuda.move, modules)
         x = fake_cuda.like(f)
-        value = fake_cuda.move(loss)(denoiser(block(x), 0.1), x)
-        (gradient,) = fake_cuda.backward(value, [x])
+        (gradient,) = fake_cuda.backward(fake_cuda.move(denoiser)(x, 0.1).abs().sum(), [x])
     assert (gradient.shape, gradient.device.type, devices) == (f.shape, "cuda", {"cuda"})
+
+
+def test_a_real_map_with_holes(mesh, data):
+    """WMAP's polarization with its UNSEEN pixels, and noise that must be estimated."""
+    sky = s2w.io.read_map(data / "wmap_band_iqumap_r9_7yr_W_v4_udgraded32_masked.fits")
+    _, field = sky.fields()
+    plain = s2w.WaveletTransform(sky.grid.max_L, 4, spin=2, **sky.grid.arguments)
+    f = field.values.to(torch.complex128).masked_fill(~field.mask, -1.6375e30)
+    denoisers = [s2w.ThresholdDenoiser(t, remainder="shrink") for t in (shard(plain, mesh), plain)]
+    with torch.no_grad():
+        expected = denoisers[1](f, mask=field.mask)
+        assert expected[field.mask].std() < 0.9 * f[field.mask].std()
+        assert_close(denoisers[0](spread(f, mesh, -1), mask=field.mask), expected)

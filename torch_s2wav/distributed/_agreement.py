@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import torch
@@ -103,7 +104,7 @@ def agree(
     everyone = torch.stack(gathered).cpu().numpy()
 
     if (everyone[:, 0] != everyone[0, 0]).any():
-        reports: list[tuple[Facts, tuple[bool, str] | None]] = [({}, None)] * group.size()
+        reports: list[Any] = [None] * group.size()
         dist.all_gather_object(reports, (facts, error), group=group)
         names = dict.fromkeys(name for report, _ in reports for name in report)
         columns = {name: [report.get(name, "absent") for report, _ in reports] for name in names}

@@ -87,7 +87,7 @@ class Boundary:
         if isinstance(placement, Shard):
             first, stop = self._own(expected[placement.dim])
             expected[placement.dim] = stop - first
-        if list(found := x.detach().to_local().shape) != expected:
+        if list(found := x.to_local().shape) != expected:
             raise ValueError(
                 f"this rank's part of {name} has shape {tuple(found)}, where {placement} of "
                 f"{tuple(x.shape)} has {tuple(expected)}; cut it as torch.chunk does"

@@ -129,8 +129,10 @@ class Exchange:
         direct = target.in_place(out, peers)
         received = empty_like(x, (sum(sizes[1]),)) if direct is None else direct
         # NCCL has no complex type. The sizes count rows, so they stay as they are.
-        pair = [torch.view_as_real(y) if y.is_complex() else y for y in (received, sent)]
-        dist.all_to_all_single(*pair, sizes[1], sizes[0], group=self._group)
+        target_rows, source_rows = (
+            torch.view_as_real(y) if y.is_complex() else y for y in (received, sent)
+        )
+        dist.all_to_all_single(target_rows, source_rows, sizes[1], sizes[0], group=self._group)
         if direct is None:
             messages = received.split(sizes[1])
             for peer in peers:

@@ -61,7 +61,7 @@ class MeshShards(Shards):
     def call(
         self, module: nn.Module, method: Callable[..., Any], result: Any, **arguments: Any
     ) -> Any:
-        weights = list(module.parameters())
+        weights: list[Tensor] = list(module.parameters())
         facts = module_facts(module) | {
             "the call": method.__name__ + ", as a step" * (result == INSIDE)
         }
@@ -129,10 +129,10 @@ class MeshShards(Shards):
         return transform
 
     def sampler(self, plan: FourierPlan) -> Sampler:
-        return ShardedSampler(plan, self.share, lambda: self._group)
+        return ShardedSampler(plan, self.share, self._group)
 
     def ring_sum(self, plan: RingPlan, rings: Table) -> RingSum:
-        return ShardedRingSum(plan, rings, self.share, lambda: self._group)
+        return ShardedRingSum(plan, rings, self.share, self._group)
 
     def own(self, grid: Any) -> Any:
         return part_of(grid, self.share.rank, self.share.ranks)
@@ -170,7 +170,8 @@ class MeshShards(Shards):
         counts = self._gather(torch.tensor(values.shape[-1], device=values.device)).tolist()
         if sum(counts) <= _GATHERED:
             margins = sum(counts[: self.share.rank]), sum(counts[self.share.rank + 1 :])
-            return super().quantile(*self.sum(pad(torch.stack([values, weights]), margins)), share)
+            values, weights = self.sum(pad(torch.stack([values, weights]), margins))
+            return super().quantile(values, weights, share)
         integer = torch.int64 if values.dtype == torch.float64 else torch.int32
         bits, order = values.detach().contiguous().view(integer).sort()
         below = pad(weights.detach().gather(-1, order).cumsum(-1, dtype=torch.float64), (1, 0))

@@ -24,25 +24,20 @@ from torch_s2wav.ops import (
     ring_stages,
 )
 
-Group = Callable[[], ProcessGroup]  # a function, which a copy of a module shares
-
 
 class Kept(dict[Hashable, Any]):
-    """What is built on first use. A copy of its owner starts afresh."""
+    """What is built on first use."""
 
     def fetch(self, key: Hashable, build: Callable[[], Any]) -> Any:
         if key not in self:
             self[key] = build()
         return self[key]
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> "Kept":
-        return Kept()
-
 
 class ShardedSampler(Sampler):
     """From a share of a contraction's output to the rank's own rings."""
 
-    def __init__(self, plan: FourierPlan, share: Share, group: Group) -> None:
+    def __init__(self, plan: FourierPlan, share: Share, group: ProcessGroup) -> None:
         super().__init__(plan)
         self._group, self._kept, self._on_sphere = group, Kept(), not plan.gamma_period
         rings = edges(plan.nlat, share.ranks)
@@ -53,7 +48,7 @@ class ShardedSampler(Sampler):
 
     def _run(self, x: Tensor, quadrature: bool, adjoint: bool) -> Tensor:
         split = self._splits[quadrature]
-        exchange = self._kept.fetch(x.device, lambda: Exchange(split.cuts, self._group(), x.device))
+        exchange = self._kept.fetch(x.device, lambda: Exchange(split.cuts, self._group, x.device))
 
         def run(y: Tensor, back: bool) -> Tensor:
             return (split.analyze if back else split.synthesize)(y, exchange.into)
@@ -75,7 +70,7 @@ class ShardedRingSum(RingSum):
     which need not even end with a ring. So a second all-to-all moves the pixels.
     """
 
-    def __init__(self, plan: RingPlan, rings: Table, share: Share, group: Group) -> None:
+    def __init__(self, plan: RingPlan, rings: Table, share: Share, group: ProcessGroup) -> None:
         super().__init__(plan, rings)
         self._plan, self._share, self._group, self._kept = plan, share, group, Kept()
 
@@ -83,7 +78,7 @@ class ShardedRingSum(RingSum):
         plan, share = self._plan, self._share
         row = plan.size // plan.shape[0]
         bounds = [row * edge for edge in edges(plan.shape[0], share.ranks)]
-        return Exchange(pixel_cuts(plan, share.rank, bounds), self._group(), x.device)
+        return Exchange(pixel_cuts(plan, share.rank, bounds), self._group, x.device)
 
     def _run(self, x: Tensor, quadrature: bool, adjoint: bool) -> Tensor:
         tables, dtype, share = self._tables.bits(), x.dtype.to_real(), self._share
@@ -99,7 +94,7 @@ class ShardedRingSum(RingSum):
             lambda: ring_stages(plan, [decode(table) for table in tables], share, dtype),
         )
         spectra = self._kept.fetch(
-            (x.device, dtype), lambda: Exchange(stages.cuts, self._group(), x.device)
+            (x.device, dtype), lambda: Exchange(stages.cuts, self._group, x.device)
         )
         pixels = self._kept.fetch(x.device, lambda: self._pixel_exchange(x))
         complex_, samples = dtype.to_complex(), dtype if plan.real else dtype.to_complex()

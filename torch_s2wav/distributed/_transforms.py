@@ -185,4 +185,5 @@ def shard(transform: T, mesh: DeviceMesh) -> T:
     if device.type not in (mesh.device_type, "meta"):
         device = torch.device(mesh.device_type)
     arguments = transform.arguments | {"device": device, "dtype": transform.dtype}
-    return shards.make(type(transform), **arguments).train(transform.training)
+    sharded: Any = shards.make(type(transform), **arguments)
+    return sharded.train(transform.training)

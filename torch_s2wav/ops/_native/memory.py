@@ -17,6 +17,10 @@ from torch import Tensor
 
 _SMALLEST = 2**17  # below this, malloc recycles by itself
 _ALIGNMENT = 64
+_NUMPY_TYPES = {
+    getattr(torch, name): np.dtype(name)
+    for name in ("float32", "float64", "complex64", "complex128")
+}
 
 
 def _limit() -> int:
@@ -102,9 +106,10 @@ def empty(shape: Sequence[int], dtype: np.dtype) -> np.ndarray:
 def empty_like(x: Tensor, shape: Sequence[int], dtype: torch.dtype | None = None) -> Tensor:
     """As `x.new_empty`; from the pool if `x` is on the CPU."""
     dtype = dtype or x.dtype
-    if type(x) is not Tensor or not x.is_cpu or math.prod(shape) * dtype.itemsize < _SMALLEST:
-        return x.new_empty(shape, dtype=dtype)
-    return torch.from_numpy(empty(shape, np.dtype(str(dtype).removeprefix("torch."))))
+    pooled = dtype in _NUMPY_TYPES and math.prod(shape) * dtype.itemsize >= _SMALLEST
+    if pooled and type(x) is Tensor and x.is_cpu:
+        return torch.from_numpy(empty(shape, _NUMPY_TYPES[dtype]))
+    return x.new_empty(shape, dtype=dtype)
 
 
 def address(array: np.ndarray) -> int:

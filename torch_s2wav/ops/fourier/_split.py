@@ -42,7 +42,9 @@ class SplitFourier:
     def __init__(self, plan: Fourier, share: Share, edges: Sequence[int]) -> None:
         self.cuts = by_order_and_ring(share, plan.L, plan.real, edges)
         self._plan = plan
-        self._plane = _Plane(**vars(plan) | {"orders": plan.orders[:1]}, weight=plan.measure)
+        self._plane = dataclasses.replace(
+            _Plane(**vars(plan), weight=plan.measure), orders=plan.orders[:1]
+        )
         self._plane_size = plan.nlat * plan.width // share.ranks + 1
 
     def _chunks(self, series: Tensor, spectra: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
