@@ -1,10 +1,15 @@
 """A sharded call against the same call in one process."""
 
+import pytest
 import torch
 from torch.distributed.tensor import DTensor, Shard, distribute_tensor
 from torch.utils._pytree import tree_leaves, tree_map
 
 TOLERANCE = {torch.float64: 1e-12, torch.float32: 2e-5}
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def randn(*shape, real=False, dtype=torch.float64):

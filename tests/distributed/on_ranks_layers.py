@@ -10,19 +10,19 @@ from torch._subclasses import FakeTensorMode
 
 import torch_s2wav as s2w
 from tests.behaviour import fake_cuda
-from tests.distributed.compare import assert_agrees, assert_close, randn, spread
+from tests.distributed.compare import assert_agrees, assert_close, randn, slow, spread
 from torch_s2wav.distributed import _shards, shard
 
 TRANSFORMS = {
     "real": {"L": 37, "N": 3, "reality": True},
-    "spin": {"L": 35, "N": 2, "spin": 2, "sampling": "gl", "J_min": 3},
-    "healpix": {"L": 36, "N": 2, "reality": True, "sampling": "healpix", "nside": 16, "J_min": 3,
+    "spin": {"L": 35, "N": 2, "spin": 2, "J_min": 4},
+    "healpix": {"L": 36, "N": 2, "reality": True, "sampling": "healpix", "nside": 16, "J_min": 4,
                 "iterations": 1, "nest": True},
-    "torch": {"L": 19, "N": 3, "spin": -1, "backend": "torch", "J_min": 3},
+    "torch": {"L": 19, "N": 3, "spin": -1, "sampling": "gl", "backend": "torch", "J_min": 3},
 }  # fmt: skip
 
 
-@pytest.fixture(scope="module", params=TRANSFORMS)
+@pytest.fixture(scope="module", params=["spin", "healpix", slow("real"), slow("torch")])
 def pair(request, mesh):
     plain = s2w.WaveletTransform(**TRANSFORMS[request.param], dtype=torch.float64)
     return shard(plain, mesh), plain
@@ -48,7 +48,7 @@ def check(layer, pair, mesh, *inputs, call=lambda module: module, **more):
     "layer",
     [
         lambda t: s2w.nn.WaveletBlock(t, 2, 3),
-        lambda t: s2w.nn.WaveletUNet(t, 2, 1, widths=(2, 3)),
+        slow(lambda t: s2w.nn.WaveletUNet(t, 2, 1, widths=(2, 3))),
         lambda t: s2w.nn.SpectralConv(t, 2, 3, out_spin=0, bias=True),
     ],
     ids=["block", "unet", "conv"],
@@ -73,12 +73,20 @@ def test_losses(loss, pair, mesh):
     check(loss, pair, mesh, x, y, call=lambda module: lambda a, b: module.terms(a, b, mask))
 
 
+@pytest.mark.slow
 def test_crps(pair, mesh):
     check(s2w.nn.WaveletCRPS, pair, mesh, maps(pair[1], 3, 1), maps(pair[1], 1))
 
 
-@pytest.mark.parametrize("remainder", ["drop", "shrink"])
-@pytest.mark.parametrize("noise", ["sigma", "spectrum", "pixel", "estimated", "masked"])
+@pytest.mark.parametrize(
+    ("noise", "remainder"),
+    [
+        *[("sigma", "drop"), ("estimated", "drop"), ("pixel", "shrink"), ("masked", "shrink")],
+        *[slow(noise, "shrink") for noise in ("sigma", "spectrum", "estimated")],
+        *[slow(noise, "drop") for noise in ("spectrum", "pixel", "masked")],
+        slow("sigma", "keep"),
+    ],
+)
 def test_threshold_denoiser(noise, remainder, pair, mesh):
     theta = pair[1].grid.coordinates()[0]
     arguments = {
@@ -118,12 +126,12 @@ def test_the_paper_s_denoiser_with_gradients_by_the_noise(pair, mesh):
     assert_agrees(*calls, mesh, f, axis=axis, weights=([sigma], [sigma]))
 
 
-def test_the_median_of_a_map_too_large_to_gather(mesh, monkeypatch):
+@pytest.mark.parametrize("dtype", [torch.complex128, slow(torch.complex64)])
+def test_the_median_of_a_map_too_large_to_gather(mesh, dtype, monkeypatch):
     monkeypatch.setattr(_shards, "_GATHERED", 0)
     plain = s2w.WaveletTransform(**TRANSFORMS["spin"])
     estimates = [lambda f, t=t: s2w.estimate_sigma(t, f) for t in (shard(plain, mesh), plain)]
-    for dtype in (torch.complex128, torch.complex64):
-        assert_agrees(*estimates, mesh, maps(plain, 2).to(dtype))
+    assert_agrees(*estimates, mesh, maps(plain, 2).to(dtype))
 
 
 def test_a_rank_without_rings(mesh):
@@ -135,6 +143,7 @@ def test_a_rank_without_rings(mesh):
     check(denoiser, both, mesh, f, call=lambda d: lambda x: d(x, variance=0.5))
 
 
+@pytest.mark.slow
 def test_weights_start_and_stay_alike(mesh):
     sharded = shard(s2w.WaveletTransform(**TRANSFORMS["real"]), mesh)
     x, y = spread(maps(sharded, 2, 2).float().unbind(), mesh)
@@ -155,11 +164,12 @@ def test_weights_start_and_stay_alike(mesh):
     assert_close(copy.deepcopy(block)(x), plain(x.full_tensor()))
 
 
+@pytest.mark.slow
 @fake_cuda.needs_cuda_build
 @pytest.mark.parametrize("grid", [{}, {"sampling": "healpix", "nside": 2, "iterations": 0}])
 def test_nothing_is_left_on_the_host(mesh, grid, monkeypatch):
     """The inside of a call on fake CUDA tensors, forward and backward, with idle collectives."""
-    sharded = shard(s2w.WaveletTransform(5, 2, J_min=3, backend="torch", **grid), mesh)
+    sharded = shard(s2w.WaveletTransform(5, 2, J_min=2, backend="torch", **grid), mesh)
     f, devices = spread(maps(sharded, 2), mesh, 1).to_local().requires_grad_(), set()
     denoiser = s2w.ThresholdDenoiser(sharded, guard=True)
 

@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torch_s2wav as s2w
-from tests.distributed.compare import assert_agrees, assert_close, randn, spread
+from tests.distributed.compare import assert_agrees, assert_close, randn, slow, spread
 from torch_s2wav.distributed import _exchange, shard
 from torch_s2wav.ops.fourier import _split
 
@@ -47,10 +47,15 @@ def check_both_ways(plain, mesh, *batch, dtype=torch.float64):
     assert back.placements == (Shard(f.ndim + axis),)
 
 
-@pytest.mark.parametrize("backend", ["numba", "torch"])
 @pytest.mark.parametrize(
-    ("grid", "kind"),
-    [(g, k) for g in GRIDS for k in KINDS if abs(KINDS[k].get("spin", 0)) < GRIDS[g]["L"]],
+    ("grid", "kind", "backend"),
+    [
+        (slow if (g + k + b) % 2 else pytest.param)(grid, kind, backend)  # half of them, evenly
+        for g, grid in enumerate(GRIDS)
+        for k, kind in enumerate(KINDS)
+        for b, backend in enumerate(["numba", "torch"])
+        if abs(KINDS[kind].get("spin", 0)) < GRIDS[grid]["L"]
+    ],
 )
 def test_harmonic(mesh, grid, kind, backend):
     plain = s2w.SphericalHarmonicTransform(**GRIDS[grid], **KINDS[kind], backend=backend)
@@ -79,6 +84,7 @@ def test_the_indexed_copies_that_a_gpu_uses(mesh, grid, monkeypatch):
     check_both_ways(s2w.WaveletTransform(**GRIDS[grid], N=2, J_min=4, backend="torch"), mesh, 2)
 
 
+@pytest.mark.slow
 def test_wide_stripes(mesh):
     """From here on a stripe is wider than a block, and a scale goes in several messages."""
     plain = s2w.WaveletTransform(256 * mesh.size() + 3, 2, reality=True, J_min=7)
@@ -87,6 +93,7 @@ def test_wide_stripes(mesh):
         check_both_ways(plain, mesh)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("grid", ["mw", "nested"])
 @pytest.mark.parametrize("batch", [(), (2, 3), (0,)])
 def test_batches_in_single_precision(mesh, grid, batch):
@@ -104,7 +111,7 @@ def test_a_harmonic_in_closed_form(mesh):
     assert_close(synthesis(spread(flm, mesh, -1)), norm * theta.sin() ** 40 * (40j * phi).exp())
 
 
-@pytest.mark.parametrize("backend", ["numba", "torch"])
+@pytest.mark.parametrize("backend", [slow("numba"), "torch"])
 def test_a_learnable_tiling(mesh, backend):
     tiling = s2w.LearnableTiling(36, 3, dtype=torch.float64)
     for weight in tiling.parameters():

@@ -14,7 +14,7 @@ def environment():
     return os.environ | {"GLOO_SOCKET_IFNAME": LOOPBACK, "OMP_NUM_THREADS": "1"}
 
 
-def run_ranks(count, arguments, folder, root, seconds=500):
+def run_ranks(count, arguments, folder, root, seconds=1800):
     """The exit code and the output of each of `count` Python processes."""
     logs = [folder / f"rank{rank}.log" for rank in range(count)]
     ranks = []
@@ -33,7 +33,7 @@ def run_ranks(count, arguments, folder, root, seconds=500):
             rank.kill()
 
 
-def join(seconds=240):
+def join(seconds=600):
     rank, count = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
     store = dist.FileStore(os.environ["STORE"], count)
     timeout = datetime.timedelta(seconds=seconds)

@@ -12,10 +12,16 @@ FILES = sorted(map(str, Path(__file__).parent.glob("on_ranks_*.py")))
 
 
 @pytest.mark.parametrize(
-    "count", [2, 3, *(pytest.param(count, marks=pytest.mark.slow) for count in (1, 4))]
+    ("count", "marks"),
+    [
+        (2, "not slow"),
+        (3, "not slow"),
+        pytest.param(1, "not slow", marks=pytest.mark.slow),
+        pytest.param(4, "slow or not slow", marks=pytest.mark.slow),
+    ],
 )
-def test_on_ranks(count, request, tmp_path):
-    arguments = ["-m", "pytest", "-qx", "-p", "no:cacheprovider", *FILES]
+def test_on_ranks(count, marks, request, tmp_path):
+    arguments = ["-m", "pytest", "-qx", "-p", "no:cacheprovider", "-m", marks, *FILES]
     results = run_ranks(count, arguments, tmp_path, request.config.rootpath)
     assert [code for code, _ in results] == [0] * count, "\n".join(log for _, log in results)
 
