@@ -69,6 +69,9 @@ def test_no_copy_from_the_host_around_the_triton_kernels(bodies, monkeypatch):
     monkeypatch.setattr(runtime, "launch", lambda *given, **_: launches.append(tensors(given)))
     monkeypatch.setattr(runtime, "trusted", lambda *_: True)
     uploads = on_fake_cuda(s2w.SphericalHarmonicTransform(3, spin=1, backend="triton"))
-    assert {(x.dtype, x.shape[1:]) for x in uploads} == {(torch.int32, (12,))}  # the kept items
+    from torch_s2wav.ops.contraction._triton_kernels import Item
+
+    kept_items = torch.int32, (len(Item._fields),)
+    assert {(x.dtype, x.shape[1:]) for x in uploads} == {kept_items}
     assert len(launches) == 6
     assert all(x.is_cuda and x.is_contiguous() for arguments in launches for x in arguments)

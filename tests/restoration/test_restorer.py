@@ -99,7 +99,7 @@ def test_the_wiener_filter_of_masked_and_uneven_shear_is_the_dense_solution():
     variance = kappa.var() * (0.5 + torch.rand(shape, generator=generator))
     noise = torch.complex(*torch.randn(2, *shape, generator=generator))
     data = shear(kappa) + variance.sqrt() * noise
-    restorer = s2w.Restorer(s2w.ThresholdDenoiser(transform), shear)
+    restorer = s2w.Restorer(s2w.ThresholdDenoiser(transform, "soft"), shear)  # so that it blends
     given = restorer._pose(data, restorer._observer._observe(data, None, None, variance, mask))
 
     # κ = root · w for white pixels w, which the data see through a real matrix.

@@ -39,6 +39,7 @@ SMALL = {
     "denoiser_spin2": SKIES,
     **{f"refinement_spin{spin}": REFINEMENT for spin in range(3)},
 }
+TORCHRUN = {"advection_sharded"}  # see tests/distributed/test_torchrun.py
 
 
 @pytest.fixture(autouse=True)
@@ -70,7 +71,7 @@ def first_batch(loader):
     return next(iter(loader))
 
 
-@pytest.mark.parametrize("name", sorted(path.stem for path in CONFIGS.glob("*.yaml")))
+@pytest.mark.parametrize("name", sorted({path.stem for path in CONFIGS.glob("*.yaml")} - TORCHRUN))
 def test_a_run_writes_its_files_and_its_data_reach_spawned_workers(name):
     trainer = fit(name).trainer
     folder = Path("runs", name, "version_0")
