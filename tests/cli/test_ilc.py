@@ -38,6 +38,16 @@ def test_beams_and_a_mask(run, noisy):
     assert (found - expected)[GOOD].std() < 0.15 * expected.std()
 
 
+def test_holes_do_not_let_unequal_beams_cancel_the_signal(run, noisy):
+    np.random.seed(0)
+    cmb = hp.synalm(1 / (1 + np.arange(48.0)) ** 2)
+    seen = [hp.alm2map(cmb, 16, fwhm=np.radians(b / 60)) for b in (400, 300, 240)]
+    good = GOOD & (np.random.default_rng(0).random(3072) > 0.1)
+    write_channels(np.where(good, [seen[0], 2 * seen[1], seen[2]], hp.UNSEEN))
+    run("ilc 0.fits 1.fits 2.fits -o out.fits --beams 400 300 240 --response 1 2 1")
+    assert (read("out.fits") - seen[2])[good].std() < 0.04 * seen[2].std()
+
+
 @pytest.mark.parametrize(
     "line, message",
     [

@@ -5,7 +5,9 @@ import math
 from argparse import Namespace
 from typing import Any
 
+import numpy as np
 import torch
+from torch import Tensor
 
 from torch_s2wav.cli._band_limit import mean_square, report_band_limit
 from torch_s2wav.cli._channels import load_like, read_beam
@@ -15,6 +17,8 @@ from torch_s2wav.cli._outputs import check_outputs, save_figure, save_map
 from torch_s2wav.denoising import Surface
 from torch_s2wav.io import SphereMap, check_writable, same_unit
 from torch_s2wav.polarization import SpinILC
+
+_REFILLS = 3
 
 
 def run(args: Namespace, console: Console) -> None:
@@ -52,19 +56,15 @@ def run(args: Namespace, console: Console) -> None:
         transform = transforms[first.spin]
         with console.working(f"cleaning {first.name}"):
             maps = torch.stack([field.values for field in fields], -1 - axes).to(transform.device)
-            if first.mask is not None:
-                # One linear filling serves every channel, so the holes add no new component.
-                seen = first.mask.unsqueeze(-1 - axes).to(maps.device)
-                seen = seen | ~seen.any(tuple(range(-axes, 0)), keepdim=True)
-                maps = Surface(transform).fill(maps, seen.expand(maps.shape))
-            cleaned.append(layers[first.spin](maps).cpu())
+            cleaned.append(_clean(layers[first.spin], maps, first.mask).cpu())
             if options["remainder"] == "drop":
                 report_band_limit(first, harmonics_of(first, transform), transform, console)
         *before, after = (
             f"{math.sqrt(mean_square(values, first, transform)):.3g}"
             for values in (*(field.values for field in fields), cleaned[-1])
         )
-        console.say(f"{first.name}: rms {', '.join(before)} in, {after} out {first.unit}".rstrip())
+        unit = f" {first.unit}".rstrip()
+        console.say(f"{first.name}: rms {', '.join(before)}{unit} in, {after}{unit} out")
     result = like.with_fields(cleaned)
     save_map(args, result, "ilc", transforms[like.spin], console)
     if args.figure:
@@ -72,6 +72,32 @@ def run(args: Namespace, console: Console) -> None:
 
         with console.working("drawing"):
             save_figure(map_figure(result), args.figure, args.overwrite, console)
+
+
+def _clean(ilc: SpinILC, maps: Tensor, mask: Tensor | None) -> Tensor:
+    """The ILC of maps with holes. One linear filling serves all, so it adds no new component."""
+    if mask is None:
+        return ilc(maps)
+    surface, axis = Surface(ilc.transform), -1 - len(ilc.grid.shape)
+    seen = mask.unsqueeze(axis).to(maps.device)
+    seen = (seen | ~seen.any(tuple(range(axis + 1, 0)), keepdim=True)).expand(maps.shape)
+    result = ilc(surface.fill(maps, seen))
+    if ilc.beams is None or ilc.output_beam is None or (ilc.beams == ilc.beams[0]).all():
+        return result
+    # A filling has no beam, so the channels' signals differ near holes, and the weights would use
+    # that to cancel the signal. The result, through each beam, is a filling that agrees better.
+    sharpest = np.abs([*ilc.beams, ilc.output_beam]).max(0).clip(min=np.finfo(float).tiny)
+    response = 1 if ilc.response is None else ilc.response[:, None]
+    gains = maps.real.new_tensor(response * ilc.beams / sharpest)
+    analysis = ilc.transform.harmonic
+    synthesis = analysis.inverse()
+    for _ in range(_REFILLS):
+        result = result.unsqueeze(axis)
+        flm = analysis(result)
+        signal = synthesis(flm * (gains - gains[:, -1:])[..., None])
+        signal = signal + result * surface.spread(gains[:, -1])
+        result = ilc(signal + surface.fill(maps - signal, seen))
+    return result
 
 
 def _flat(words: list[list[Any]] | None) -> list[Any] | None:
