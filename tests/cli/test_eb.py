@@ -95,6 +95,11 @@ def test_many_holes_get_the_fit_and_keep_their_sky(run, clean):
     assert hp.read_map("fit.fits", field=1).var() < expected[1].var() / 100
 
 
+def test_a_given_taper_that_costs_most_of_the_sky_is_warned_of(run, clean):
+    write_holes(clean)
+    assert "inflates" in run("eb e.fits --mask mask.fits --taper 10 -o a.fits --figure a.png").err
+
+
 def test_a_plain_cut_keeps_the_pure_estimator_unless_the_taper_is_0(run, clean):
     hp.write_map("e.fits", np.where(NORTH, clean, hp.UNSEEN))
     assert "pure estimator" in run("eb e.fits -o a.fits").out

@@ -48,7 +48,9 @@ def test_missing_pixels_act_as_the_mask(run, noisy):
 
 def test_a_steep_spectrum_is_told_to_taper(run, noisy):
     hp.write_map("t.fits", np.where(Z > -0.3, noisy[0] + 30 * Z**2, hp.UNSEEN))
-    assert "give a wider --taper" in run("spectrum t.fits -o a.csv").err
+    said = run("spectrum t.fits -o a.csv").err
+    assert "give a wider --taper" in said
+    assert "between l = 10 and 41" in said
     assert not run("spectrum t.fits --taper 40 -o b.csv").err
     errors = [table(name)["TT"][2:] / (0.09 * 4 * np.pi / 3072) - 1 for name in ("a.csv", "b.csv")]
     assert (abs(errors[1]) < abs(errors[0]) / 5).all()

@@ -126,6 +126,8 @@ def test_mistakes_that_all_ranks_make(mesh, sharded, f):
         sharded.from_harmonics(spread(randn(8, 15), mesh, -1))
     with pytest.raises(ValueError, match=r"expected wavelet\[0\] of shape \(\.\.\., 2, 16, 31\)"):
         sharded.inverse()(shard(PLAIN.replace(N=3), mesh)(f))
+    with pytest.raises(ValueError, match="full_tensor"):
+        s2w.power_spectrum(sharded.harmonic(f))
     with pytest.raises(ValueError, match="sharded already"):
         shard(sharded, mesh)
     with pytest.raises(ValueError, match="got WignerTransform"):

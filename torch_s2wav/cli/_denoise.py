@@ -74,7 +74,8 @@ def run(args: Namespace, console: Console) -> None:
         from torch_s2wav.cli._figures import denoising_figure
 
         with console.working("drawing"):
-            save_figure(denoising_figure(sky, denoised), args.figure, args.overwrite, console)
+            figure = denoising_figure(sky, denoised, sharpened=bool(args.beam))
+            save_figure(figure, args.figure, args.overwrite, console)
 
 
 def _denoise_observed(

@@ -36,6 +36,8 @@ def run(args: Namespace, console: Console) -> None:
     if args.figure:
         from torch_s2wav.cli._figures import map_figure
 
+        if (mask := load_mask(args, sky)) is not None:
+            result = dataclasses.replace(result, data=result.data.masked_fill(mask == 0, math.nan))
         with console.working("drawing"):
             save_figure(map_figure(result), args.figure, args.overwrite, console)
 
@@ -106,16 +108,26 @@ def _mask_and_method(
         raise ValueError("--method pure needs a taper; for --taper 0, use --method fit or pseudo")
     if args.taper == 0 or (args.method == "fit" and not args.taper):
         return weight * sharp, args.method or "fit"
+
+    def share(taper: Tensor) -> float:
+        area = transform.grid.weights() * weight**2
+        return float((area * taper**2).sum() / (area * sharp).sum())
+
     if args.taper or args.by_scale or args.method == "pure":
         width = None if args.taper is None else math.radians(args.taper)
         if args.by_scale:
             tapers = apodize_mask_by_scale(sharp, transform, width)
             return [weight * each for each in tapers], args.method or "pure"
-        return weight * apodize_mask(sharp, transform, width), args.method or "pure"
+        taper = apodize_mask(sharp, transform, width)
+        if args.taper and args.method in (None, "pure") and (kept := share(taper)) < 0.5:
+            console.warn(
+                f"this --taper keeps {100 * kept:.2g}% of the observed sky, and the pure estimator "
+                "then inflates E and B at low l; --method fit needs no taper"
+            )
+        return weight * taper, args.method or "pure"
 
-    taper, area = _default_taper(sharp, transform), transform.grid.weights() * weight**2
-    kept = float((area * taper**2).sum() / (area * sharp).sum())
-    if kept >= 0.5:
+    taper = _default_taper(sharp, transform)
+    if (kept := share(taper)) >= 0.5:
         return weight * taper, args.method or "pure"
     console.say(f"a taper would keep {100 * kept:.2g}% of the observed sky, so none is used")
     return weight * sharp, args.method or "fit"

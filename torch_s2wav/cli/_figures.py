@@ -51,21 +51,22 @@ def map_figure(
     return figure
 
 
-def denoising_figure(noisy: SphereMap, denoised: SphereMap) -> Figure:
+def denoising_figure(noisy: SphereMap, denoised: SphereMap, sharpened: bool = False) -> Figure:
     """A row for each field: input and result, on one scale if it suits, and their difference."""
     position = choose_map(noisy)
     pairs = list(zip(_panels_of(noisy, position), _panels_of(denoised, position), strict=True))
     figure, axes = _axes(3 * len(pairs), 3, (5.1, 2.55))
     for row, (before, after) in enumerate(pairs):
         left, middle, right = axes[3 * row : 3 * row + 3]
-        colors = _draw(middle, after, noisy, f"{after.name}: denoised", vectors=20)
+        done = "restored" if sharpened else "denoised"
+        colors = _draw(middle, after, noisy, f"{after.name}: {done}", vectors=20)
         if colors and _share_outside(before, colors["vmin"], colors["vmax"]) > _MOST_SATURATED:
             colors = {}  # noise would fill the panel with the ends of the result's scale
         _draw(left, before, noisy, f"{before.name}: input", vectors=20, **colors)
         _stretch(left, before)
         _stretch(middle, after)
         removed = before._replace(values=before.values - after.values)
-        title = f"{before.name}: removed"
+        title = f"{before.name}: {'input − restored' if sharpened else 'removed'}"
         limits: dict[str, Any] = {}
         if not removed.values.nan_to_num().any():
             title, limits = f"{before.name}: nothing removed", {"vmin": -1, "vmax": 1}

@@ -72,7 +72,8 @@ def _denoise(parser: argparse.ArgumentParser) -> None:
     add(
         "--method",
         choices=("hard", "soft", "garrote", "learned"),
-        help="a threshold rule (default: hard, the paper's), or the pretrained network",
+        help="a threshold rule, or the pretrained network (default: hard, the paper's; but learned "
+        "with --beam, --passes or --weights)",
     )
     add(
         "-k",
@@ -104,7 +105,7 @@ def _denoise(parser: argparse.ArgumentParser) -> None:
         type=number(float, 0),
         metavar="ARCMIN",
         help="also undo a Gaussian beam of this full width at half maximum, as far as the noise "
-        "allows; the default method is then learned",
+        "allows",
     )
     add(
         "--band-limited",
@@ -117,7 +118,7 @@ def _denoise(parser: argparse.ArgumentParser) -> None:
 
 
 def _convergence(parser: argparse.ArgumentParser) -> None:
-    add_maps(parser, metavar="SHEAR")
+    add_maps(parser, metavar="SHEAR", help="a file with both components, or a file for each")
     add_output(parser, "the mass map and its B-mode map; ends in .fits, .npy, .npz or .nc")
     add_figure(parser, "the two maps on one color scale")
     noise = parser.add_mutually_exclusive_group().add_argument
@@ -199,7 +200,7 @@ def _spectrum(parser: argparse.ArgumentParser) -> None:
         type=several(number(int, 1)),
         default=[8],
         metavar="WIDTH",
-        help="the degrees in a bin, counted from l = 2 (default: 8); or the edges, as 2,10,30",
+        help="the multipoles in a bin, counted from l = 2 (default: 8); or the edges, as 2,10,30",
     )
     add(
         "--taper",

@@ -48,11 +48,13 @@ def run(args: Namespace, console: Console) -> None:
             found = layer(values(f), None if g is None else values(g))
         if other is None and g is None:
             power = (found["EE"] + found["BB"] if f.spin else found["TT"]).cpu()[present].mean(0)
-            count = layer._swamped(power.numpy()).sum()
-            if count > max(2, len(power) / 4):  # the neighbours of a peak are beyond help
+            (bins,) = layer._swamped(power.numpy()).nonzero()
+            if len(bins) > max(2, len(power) / 4):  # the neighbours of a peak are beyond help
                 console.warn(
-                    f"in {count} of {len(power)} bins, the mask's edges bring in far more of "
-                    f"{f.name} than belongs there, so those bins are noisy; give a wider --taper"
+                    f"in {len(bins)} of {len(power)} bins, between l = {layer.edges[bins[0]]} and "
+                    f"{layer.edges[bins[-1] + 1] - 1}, the mask's edges bring in far more of "
+                    f"{f.name} than belongs there, so those bins are noisy; give a wider --taper, "
+                    "or, if many holes leave no room for one, discard them"
                 )
         for key, spectrum in found.items():
             name = key if label is None else label if key == "TT" else f"{label} {key}"

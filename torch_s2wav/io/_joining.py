@@ -188,7 +188,8 @@ def on_grid_of(like: SphereMap, other: SphereMap, what: str) -> Tensor:
     if ours != theirs or abs(steps - round(steps)) > 0.01 or (round(steps) and like.rings):
         raise ValueError(
             f"{what} is on another grid ({describe_grid(other)}) than the map "
-            f"({describe_grid(like)}); put it there with `torch-s2wav resample FILE --like MAP`"
+            f"({describe_grid(like)}); put it there with "
+            "`torch-s2wav resample FILE --like MAP -o NEW`"
         )
     placement = file_placement(like)
     if not _has_coordinates(other) and placement and not placement.in_order:

@@ -129,7 +129,7 @@ def _check_kept(kept: float, width: float, warn: bool) -> None:
             f"{taper} leaves about {kept:.1%} of the observed area, because the holes are only a "
             "few pixels apart"
         )
-        options = "give a smaller --taper, or use --method fit, which needs none"
+        options = "use --method fit, which needs no --taper"
         warnings.warn(advise(fact, python, options), stacklevel=4)
 
 

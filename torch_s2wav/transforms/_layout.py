@@ -56,6 +56,11 @@ def indices(L: int, device: torch.device) -> tuple[Tensor, Tensor]:
 
 def clean_harmonics(flm: Tensor, spin: int = 0) -> Tensor:
     """Checked, complex coefficients, zero in the entries that stand for no harmonic."""
+    if type(flm).__name__ == "DTensor":  # importing the class takes most of a second
+        raise ValueError(
+            "this function needs whole harmonics, but these are sharded; gather them with "
+            ".full_tensor()"
+        )
     l, m = indices(band_limit(flm), flm.device)
     return torch.where((m.abs() <= l) & (l >= abs(spin)), as_complex(flm), 0)
 
