@@ -18,6 +18,7 @@ import os
 import tempfile
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import healpy as hp
 import numpy as np
@@ -126,6 +127,7 @@ def lensing(data: Path, draws: int) -> None:
     columns = "Kaiser–Squires", "Wiener", "Exact Wiener", "`Restorer`", "`convergence`"
     print_header("Noise", "Noise / rms", "Sky", *columns, "Wiener with no holes")
     for kind, ratio in itertools.product(("harmonics", "pixels"), (1, 2)):
+        noise: dict[str, Any]
         if kind == "harmonics":
             noisy, sigma = s2w.add_noise(gamma, shear.synthesis, -20 * math.log10(ratio), seed=0)
             power, noise = sigma[0] ** 2 / 2, {"sigma": sigma}

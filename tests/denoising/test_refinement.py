@@ -42,12 +42,35 @@ def test_real_maps_get_the_correction_of_the_complex_route():
     assert (found.real - real(noisy, sigma)).std() < 0.1 * (found.real - sky).std()
 
 
-def test_degrees_just_past_a_cut_are_emptied():
-    first, both = (pretrained(64, 2, passes) for passes in (1, 2))
-    flm = s2w.gaussian_harmonics(10.0 * (torch.arange(64) < 48), spin=2, seed=0)
-    noisy = flm + s2w.gaussian_harmonics(torch.ones(64), spin=2, seed=1)
-    before, after = (d.denoise_harmonics(noisy, 1.0)[48:51].norm() for d in (first, both))
-    assert after < 0.75 * before
+def cut_sky(level, tail=0.0):
+    spectrum = torch.where(torch.arange(96) < 64, level, tail)
+    flm = s2w.gaussian_harmonics(spectrum, spin=2, seed=0)
+    return flm, flm + s2w.gaussian_harmonics(torch.ones(96), spin=2, seed=1)
+
+
+@pytest.mark.parametrize("level", [1.5, 10.0, 1e4])
+def test_degrees_past_a_cut_are_emptied(level):
+    flm, noisy = cut_sky(level)
+    found = pretrained(96, 2).denoise_harmonics(noisy, 1.0)
+    assert found[64:].norm() < 0.01 * noisy[64:].norm()
+    assert (found - flm)[63].norm() < 1.1 * (noisy - flm)[63].norm()
+
+
+def test_a_step_down_to_a_weak_signal_is_no_cut():
+    flm, noisy = cut_sky(100.0, tail=0.4)
+    first, both = (pretrained(96, 2, passes).denoise_harmonics(noisy, 1.0) for passes in (1, 2))
+    assert both[70:].norm() > 0.1 * noisy[70:].norm()
+    assert (both - flm)[70:].norm() < 1.02 * (first - flm)[70:].norm()
+
+
+def test_a_padded_map_is_denoised_as_well_as_at_its_own_band_limit():
+    own, padded = pretrained(40, 2), pretrained(108, 2)
+    sky, noisy, sigma = observation(own.transform, slope=0.1, diffuse=0.4)
+    flm, seen = own.transform.harmonic(torch.stack([sky, noisy]))
+    beyond = s2w.gaussian_harmonics(sigma**2 * (torch.arange(108) >= 40), spin=2, seed=13)
+    found = padded.denoise_harmonics(s2w.resize_harmonics(seen, 108) + beyond, sigma)
+    error = (found - s2w.resize_harmonics(flm, 108)).norm()
+    assert error < 1.02 * (own.denoise_harmonics(seen, sigma) - flm).norm()
 
 
 def test_a_state_dict_brings_its_own_passes():

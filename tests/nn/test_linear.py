@@ -38,6 +38,15 @@ def test_spectral_conv_can_be_a_gradient_and_a_vorticity():
     assert_close(vorticity(s2w.wind_to_spin(theta.sin(), zero)[None])[0], 2 * theta.cos())
 
 
+def test_spectral_conv_stretches_its_filter_for_each_map():
+    scalar = wavelets(7, 1)
+    layer, f = randomized(SpectralConv(scalar, 2, 3, knots=(0, 2, 4))), white(scalar, 2)
+    wider = layer.replace(knots=(0, 4, 8))
+    degrees = torch.arange(7.0, dtype=torch.float64) / torch.tensor([[1.0], [2.0]])
+    found = layer.on_harmonics(scalar.harmonic(f), degrees)
+    assert_close(found, scalar.harmonic(torch.stack([layer(f), wider(f)])))
+
+
 def test_spectral_conv_is_linear_between_its_knots_and_flat_beyond():
     t = wavelets(8, 1, reality=False)
     layer, f = randomized(SpectralConv(t, 1, 1, knots=(1, 5))), white(t, 1)

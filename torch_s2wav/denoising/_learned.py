@@ -69,7 +69,8 @@ class LearnedDenoiser(Denoiser):
     by the energy nearby, at the other orientations and at the parent and child scales.
 
     A second pass may follow. It compares that estimate with what it left out, through their values,
-    slopes and curvatures in each octave, and a network of about 5,700 weights adds a correction.
+    slopes and curvatures in each octave. A network of about 13,000 weights, which sees the
+    surroundings through `nn.SpectralConv`, then adds a correction.
 
     Scaling the map and σ together scales the result. One set of weights serves any L and grid,
     but one N and spin. A new instance already denoises; `pretrained` and `fit_sure` improve it.
@@ -132,7 +133,7 @@ class LearnedDenoiser(Denoiser):
         """A denoiser with the package's weights, which have seen only simulated skies.
 
         There are weights for N = 4 and spin 0, ±1 or ±2, at any L and on any grid. `passes=1`
-        gives the first pass alone: the weights and results of the first release, and quicker.
+        gives the first pass alone, which is quicker; its weights and results do not change.
         """
         with torch.random.fork_rng(devices=[]):
             denoiser = cls(transform, remainder=remainder)
@@ -213,11 +214,11 @@ class LearnedDenoiser(Denoiser):
         if L > 0.9 * transform.L:
             return self
         with torch.random.fork_rng(devices=[]):
-            narrow = LearnedDenoiser(transform.replace(L=L, **transform.grid.arguments))
+            narrow = LearnedDenoiser(
+                transform.replace(L=L, **transform.grid.arguments), passes=self.passes
+            )
         narrow.log_thresholds, narrow.network = self.log_thresholds, self.network
         if self.passes == 2:
-            with torch.random.fork_rng(devices=[]):
-                narrow.refinement = Refinement(narrow.transform, transform.L)
             narrow.refinement.network = self.refinement.network
         return narrow
 

@@ -15,6 +15,7 @@ from torch_s2wav.transforms import squared_modulus
 _WINDOW = (0.2, 0.5, 0.85, 1.0, 0.85, 0.5, 0.2)  # over neighbouring degrees
 _MARGIN = 0.5  # standard errors by which a degree's power must exceed the noise
 _OCTAVE_FALL = 40  # as l^−5.3, which is steeper than skies and planets are without a beam
+_FIRST_CUT, _SIDE = 16, 4  # the lowest cut that is looked for, and the degrees compared across it
 _ALLOWANCE = 0.25  # by which uneven or aliased noise can exceed its nominal power
 
 
@@ -65,7 +66,34 @@ def with_sharp_edges(snr: Tensor, y: Tensor, noise: Noise, spin: int, real: bool
     """`snr`, lowered at any degree that is clearly weaker than its neighbours, as past a cut."""
     excess, error = excess_power(y, noise, spin, real, lambda x: x)
     shortfall = (snr - excess) / ((1 + snr) * error)
-    return snr - (snr - _significant(excess, error)).relu() * (2 * (shortfall - 4)).sigmoid()
+    snr = snr - (snr - _significant(excess, error)).relu() * (2 * (shortfall - 4)).sigmoid()
+    return snr * _before_cut(excess, error) if y.shape[-2] > _FIRST_CUT + _SIDE else snr
+
+
+def _before_cut(excess: Tensor, error: Tensor) -> Tensor:
+    """For each degree, the chance that the signal has not yet dropped to nothing in one step.
+
+    Each place for such a cut is weighed by a ratio of likelihoods: signal in the few degrees
+    before it and noise alone in those after, against one level in both. All the rest must be noise.
+    """
+
+    def onwards(x: Tensor) -> Tensor:
+        return x.flip(-1).cumsum(-1).flip(-1)[..., places]
+
+    places, modes = slice(_FIRST_CUT, excess.shape[-1] - _SIDE + 1), error**-2
+    power = (1 + excess).clamp(1e-3, 1e6)
+    means = torch.stack([power.roll(-i, -1) for i in range(_SIDE)]).mean(0)
+    before, after = means.roll(_SIDE, -1)[..., places].clamp(min=1), means[..., places]
+    count = _SIDE * modes[..., places]
+    evidence = count * (2 * ((before + after) / 2).log() - before.log() + 1 - after)
+    doubts = [
+        count * (after - 1 - after.log()) - 6,
+        onwards(((power - 1) / error - 4).relu().square()),
+        (onwards((power - 1) * modes) * onwards(modes).rsqrt() - 3).relu().square(),
+    ]
+    doubt = torch.stack(doubts).relu().sum(0)
+    chances = (evidence - doubt).softmax(-1) * (evidence - 12).sigmoid() * (-doubt).exp()
+    return (1 - pad(chances, (_FIRST_CUT, _SIDE - 1)).cumsum(-1)).clamp(min=0)
 
 
 def beyond_noise(

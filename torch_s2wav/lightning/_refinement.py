@@ -19,12 +19,12 @@ class RefinementTraining(DenoiserTraining):
     """Trains a second pass on clean targets, after the package's first pass, which stays fixed.
 
     The first pass and the second's features cost more than a step, so each batch has them computed
-    once, in bfloat16, and is then replayed among the latest others. Those are not in a checkpoint.
+    once, stored in bfloat16, and replayed among the latest others. Those are not in a checkpoint.
 
     Args:
         L: the band-limit to train at. The weights then serve any other.
         spin: the maps' spin: 0, ±1 or ±2. Those of spin 0 are real.
-        lr: the largest learning rate of Muon, which falls to 0 along a line.
+        lr: the largest learning rate of Muon, which falls to 0 over the second half of the run.
         start: a `denoiser.pt` with two passes, for any spin, whose second to start from.
         replays: steps for each new batch.
         memory: how many batches to keep.
@@ -61,29 +61,34 @@ class RefinementTraining(DenoiserTraining):
         self._kept.append((self.denoiser._prepare(noisy, noise, torch.bfloat16), clean))
 
         done = self.current_epoch * self.trainer.num_training_batches + batch_idx
-        share = done / (self.trainer.num_training_batches * (self.trainer.max_epochs or 1))
         optimizers = cast(list[LightningOptimizer], self.optimizers())
         for optimizer in optimizers:
-            rate = optimizer.defaults["lr"] * min((done + 1) / 10, 1 - share)
+            rate = optimizer.defaults["lr"] * min(
+                (done + 1) / 10, 1, 2 - 2 * done / self._batches()
+            )
             optimizer.param_groups[0]["lr"] = rate
         order = torch.randperm(len(self._kept) - 1).tolist()[: self.replays - 1]
         for index in (-1, *order):
             estimate, clean = self._kept[index]
             error = squared_modulus(estimate() - clean).sum((-2, -1))
             modes = self.denoiser.transform.L**2 - self.denoiser.spin**2
-            loss = (10 * torch.log10(error / modes)).mean()
+            # In decibels, the few harmonics of the smoothest skies would drown out the others.
+            loss = (error / modes).sqrt().mean()
             self.zero_grad()
-            self.manual_backward(loss)
+            self.manual_backward(10 * loss)
             torch.nn.utils.clip_grad_norm_(self.parameters(), 1.0)
             for optimizer in optimizers:
                 optimizer.step()
             if index == -1:
-                self.log("train_loss", loss, prog_bar=True)
+                self.log("train_loss", (10 * torch.log10(error / modes)).mean(), prog_bar=True)
+
+    def _batches(self) -> float:
+        return self.trainer.num_training_batches * (self.trainer.max_epochs or 1)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         trained = [p for p in self.parameters() if p.requires_grad]
-        matrices, vectors = ([p for p in trained if p.ndim == rank] for rank in (2, 1))
+        matrices, others = ([p for p in trained if (p.ndim == 2) == flat] for flat in (True, False))
         return [
             torch.optim.Muon(matrices, self.lr, weight_decay=0.01, momentum=0.9),
-            torch.optim.Adam(vectors, self.lr / 2),
+            torch.optim.Adam(others, self.lr / 2, betas=(0.9, 0.99)),
         ]

@@ -6,13 +6,23 @@ import torch
 from torch import Tensor
 
 from torch_s2wav.lightning._skies import SkyMixture
+from torch_s2wav.transforms import (
+    InverseSphericalHarmonicTransform,
+    conjugate_harmonics,
+    resize_harmonics,
+)
+
+
+def _unit(flm: Tensor) -> Tensor:
+    return flm / flm.norm()
 
 
 class SurveyMixture(SkyMixture):
     """The skies of `SkyMixture`, and galaxies, clustered matter and scenes with sharp edges.
 
     Any may be seen through a beam, and hold the noise of the instrument that made it, which then
-    counts as signal. A field with spin is at times the E or B mode of a scalar one.
+    counts as signal. Some pass through HEALPix pixels. A field with spin is at times the E or B
+    mode of a scalar one.
     """
 
     def __init__(self, L: int, spin: int) -> None:
@@ -28,21 +38,51 @@ class SurveyMixture(SkyMixture):
         )
         self.east = torch.stack([zero - phi.sin(), zero + phi.cos(), zero], -1)
         self.area = theta.sin().abs() + zero
+        self.pixelizers = []
+        for nside in (L // 3, L // 4) if L >= 16 else ():
+            pixels = InverseSphericalHarmonicTransform(
+                3 * nside, spin=spin, sampling="healpix", nside=nside, reality=spin == 0
+            )
+            self.pixelizers.append((pixels, pixels.inverse()))
 
     def __call__(self, seed: int) -> Tensor:
         self.generator.manual_seed(seed)
         flm = self._sky()
-        flm = flm / flm.norm()
-        beam = torch.exp(-((self.l / self.L * self._uniform(0, 2.2)) ** 2))[:, None]
-        flm = flm * beam if self._chance(0.5) else flm
-        if self._chance(0.35):
-            depth = torch.exp(self._uniform(0, 0.5) * self._field(4, 2, True))
-            floor = self.analysis(depth * self._field(0, 1))
-            floor = floor * beam if self._chance(0.3) else floor
-            flm = flm / flm.norm() + self._between(0.03, 0.4) * floor / floor.norm()
-        if self._chance(0.25):
-            flm = flm * (self.l <= max(abs(self.spin), self.L * self._uniform(0.4, 1)))[:, None]
-        return flm / flm.norm()
+        if self._chance(0.15):  # as a sky looks once coloured noise has been whitened
+            flm = flm * (1 + self.l[:, None]) ** self._uniform(-1, 0.6)
+        beam = torch.exp(-((self.l / self.L * self._uniform(0, 1.8)) ** 2))[:, None]
+        beam = beam if self._chance(0.6) else torch.ones_like(beam)
+        flm = _unit(flm * beam)
+        floored = self._chance(0.55 if self.spin else 0.3)
+        if floored:
+            floor = self._floor(flm)
+            flm = flm + self._between(0.03, 0.6) * _unit(floor * beam ** self._chance(0.5))
+        if self.pixelizers and self._chance(0.35):
+            flm = self._pixelized(flm, floored)
+        elif self._chance(0.25):
+            flm = flm * (self.l <= max(abs(self.spin), self.L * self._uniform(0.5, 1)))[:, None]
+        return _unit(flm)
+
+    def _floor(self, flm: Tensor) -> Tensor:
+        """Noise that is deepest about the poles of a scan, and at times grows with the sky."""
+        latitude = self.points @ self._direction()
+        depth = (1.02 - latitude**2) ** self._uniform(0, 0.5)
+        depth = depth * torch.exp(self._uniform(0, 0.7) ** 2 * self._field(3.5, 3, True))
+        if self._chance(0.3):
+            brightness = self._normalized(self.synthesis(flm)).abs()
+            depth = depth * (1 + self._uniform(0, 0.5) * brightness)
+        return self.analysis(depth * self._field(self._uniform(0, 1) ** 3, 1))
+
+    def _pixelized(self, flm: Tensor, noisy: bool) -> Tensor:
+        """The harmonics of a HEALPix map of the sky, which alias; some pixels may be off."""
+        synthesis, analysis = self.pixelizers[int(self._uniform(0, len(self.pixelizers)))]
+        f = synthesis(resize_harmonics(flm, synthesis.L))
+        if noisy and self._chance(0.6):
+            draws = torch.randn(2, *f.shape, dtype=f.dtype, generator=self.generator)
+            tails = torch.exp(self._uniform(0, 1) ** 2 * draws[1].real)
+            errors = draws[0] * tails * (f.std() + self._uniform(0, 1) ** 2 * f.abs())
+            f = f + errors * (self._between(0.02, 0.3) * f.std() / errors.std())
+        return resize_harmonics(analysis(f), self.L)
 
     def _chance(self, probability: float) -> bool:
         return self._uniform(0, 1) < probability
@@ -55,10 +95,11 @@ class SurveyMixture(SkyMixture):
         return vector / vector.norm()
 
     def _sky(self) -> Tensor:
-        kinds = [self._galaxy] * 4 + [self._filaments, self._patches, self._terrain, self._gaussian]
+        kinds = [self._galaxy] * (6 if abs(self.spin) == 2 else 2)
+        kinds += [self._filaments, self._patches, self._terrain, self._gaussian]
         if self.potential is None:
-            kinds += [self._matter, self._matter, self._scene, self._scene, self._terrain]
-        elif self._chance(0.25):
+            kinds += [self._matter] * 3 + [self._scene, self._terrain] * 2
+        elif self._chance(0.15 if abs(self.spin) == 2 else 0.5):
             self.potential.generator = self.generator
             first, second = self.potential._sky(), self.potential._sky()
             flm = first / first.norm() + 1j * self._uniform(0, 0.8) ** 3 * second / second.norm()
@@ -82,7 +123,7 @@ class SurveyMixture(SkyMixture):
         """A thin, knotted disc in a halo of diffuse emission, with spurs and compact sources."""
         pole = self._direction() if self._chance(0.6) else torch.tensor([0.0, 0.0, 1.0])
         centre = torch.linalg.cross(pole, self._direction())
-        thickness = self._between(0.5, 5) / self.L
+        thickness = self._between(0.4, 6) / self.L
         height = self.points @ pole + self._uniform(0, 0.6) * thickness * self._field(3, 4, True)
         bulge = torch.exp(self._between(0.5, 10) * (self.points @ (centre / centre.norm()) - 1))
         inner = self._between(0.03, 0.5) + bulge
@@ -96,12 +137,17 @@ class SurveyMixture(SkyMixture):
             across = torch.complex(self.south @ pole, self.east @ pole) ** abs(self.spin)
             across = across if self.spin > 0 else across.conj()
             turbulence = self._field(self._uniform(2, 3.4), self._uniform(2, 10))
-            return torch.exp(0.6 * knots) * (order * across + (1 - order) * turbulence)
+            modes = self.analysis(turbulence)  # up to four times as much E as B
+            turbulence = self.synthesis(modes + self._uniform(0, 0.33) * conjugate_harmonics(modes))
+            field = order * across + (1 - order) * turbulence
+            if self._chance(0.4):  # the emission sets the amplitude, and the field only the angle
+                return torch.exp(knots) * field / (0.3 + field.abs())
+            return torch.exp(0.6 * knots) * field
 
         parts = [
             (1.0, disc * emission(self._uniform(0.2, 0.9))),
             (self._between(0.15, 2), halo * emission(self._uniform(0, 0.7))),
-            (self._between(0.05, 1), self._filaments()),
+            (self._between(0.03, 0.8), self._filaments() * halo ** self._uniform(0, 1)),
             (self._between(0.03, 1), self._sources(disc + self._between(0.003, 0.3))),
         ]
         return torch.stack([share * self._normalized(part) for share, part in parts]).sum(0)

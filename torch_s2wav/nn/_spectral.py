@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 from torch import Tensor, nn
 
 from torch_s2wav._checks import check_flag, check_integer
@@ -15,7 +16,7 @@ from torch_s2wav.nn._scalars import (
     mix_channels,
     scalar_count,
 )
-from torch_s2wav.ops import Constants
+from torch_s2wav.ops import Constants, exact_matmul
 from torch_s2wav.transforms import MapTransform, precision
 
 
@@ -80,7 +81,7 @@ class SpectralConv(Layer):
 
     def _build(self) -> None:
         hats = [np.interp(np.arange(self.L), self.knots, row) for row in np.eye(len(self.knots))]
-        self._hats = Constants(values=np.stack(hats, 1))
+        self._hats = Constants(values=np.stack(hats, 1), knots=np.array(self.knots, float))
         self._analysis = ToScalars(self.transform)
         self._synthesis = FromScalars(self.transform, self.out_spin)
 
@@ -101,3 +102,15 @@ class SpectralConv(Layer):
         if self.offset is not None:
             g = g + self.offset.to(dtype).view(-1, *[1] * len(self.transform.grid.shape))
         return in_dtype_of(g, f)
+
+    def on_harmonics(self, flm: Tensor, degrees: Tensor) -> Tensor:
+        """The filter alone, stretched map by map, on real scalars' harmonics of any band-limit.
+
+        Row l of `flm`, (..., in, L, 2L−1), is multiplied by W at `degrees`, (..., L).
+        """
+        knots, weight = self._hats.get("knots").to(degrees.dtype), self.weight.to(degrees.dtype)
+        ramps = ((degrees[..., None] - knots[:-1]) / knots.diff()).clamp(0, 1)
+        matrices = weight[0] + blend(ramps, weight.diff(dim=0))
+        rows = torch.view_as_real(flm.resolve_conj()).flatten(-2).transpose(-3, -2)
+        mixed = exact_matmul(matrices, rows).unflatten(-1, (flm.shape[-1], 2))
+        return torch.view_as_complex(mixed).transpose(-3, -2)

@@ -6,18 +6,18 @@ model:
   init_args:
     L: 96
     spin: 0
-    lr: 0.03
+    lr: 0.02
     start: runs/refinement_spin2/version_0/denoiser.pt
-    replays: 6
-    memory: 96
+    replays: 5
+    memory: 128
 data:
   class_path: torch_s2wav.lightning.SimulatedSkies
   init_args:
     L: 96
     spin: 0
-    size: 700
-    held_out: 32
-    snr: [-5, 28]
+    size: 2800
+    held_out: 64
+    snr: [-10, 28]
     batch_size: 2
     surveys: true
 trainer:

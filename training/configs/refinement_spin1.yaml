@@ -6,17 +6,17 @@ model:
   init_args:
     L: 96
     spin: 1
-    lr: 0.015
+    lr: 0.012
     start: runs/refinement_spin2/version_0/denoiser.pt
-    replays: 6
-    memory: 96
+    replays: 5
+    memory: 128
 data:
   class_path: torch_s2wav.lightning.SimulatedSkies
   init_args:
     L: 96
     spin: 1
-    size: 160
-    held_out: 32
+    size: 500
+    held_out: 64
     snr: [-5, 28]
     batch_size: 2
     surveys: true

@@ -6,17 +6,17 @@ model:
   init_args:
     L: 96
     spin: 2
-    lr: 0.04
-    replays: 6
-    memory: 96
+    lr: 0.025
+    replays: 5
+    memory: 128
 data:
   class_path: torch_s2wav.lightning.SimulatedSkies
   init_args:
     L: 96
     spin: 2
-    size: 1400
-    held_out: 32
-    snr: [-5, 28]
+    size: 4000
+    held_out: 64
+    snr: [-2, 28]
     batch_size: 2
     surveys: true
 trainer:
