@@ -56,8 +56,9 @@ def test_degrees_past_a_cut_are_emptied(level):
     assert (found - flm)[63].norm() < 1.1 * (noisy - flm)[63].norm()
 
 
-def test_a_step_down_to_a_weak_signal_is_no_cut():
-    flm, noisy = cut_sky(100.0, tail=0.4)
+@pytest.mark.parametrize("level", [100.0, 1000.0])
+def test_a_step_down_to_a_weak_signal_is_no_cut(level):
+    flm, noisy = cut_sky(level, tail=0.4)
     first, both = (pretrained(96, 2, passes).denoise_harmonics(noisy, 1.0) for passes in (1, 2))
     assert both[70:].norm() > 0.1 * noisy[70:].norm()
     assert (both - flm)[70:].norm() < 1.02 * (first - flm)[70:].norm()

@@ -50,6 +50,14 @@ def test_pretrained_weights_beat_the_hard_threshold(wmap):
     assert learned > hard + 0.5
 
 
+@pytest.mark.parametrize(("L", "target"), [(128, 16.2), (512, 20.9)])
+@torch.no_grad()
+def test_two_pretrained_passes(wmap, L, target):
+    clean, noisy, sigma = observe(wmap, L)
+    denoiser = s2w.LearnedDenoiser.pretrained(s2w.WaveletTransform(L, 4, spin=2))
+    assert decibels(clean, denoiser.denoise_harmonics(noisy, sigma)) >= target
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("L", "target"), [(128, 15.8), (512, 20.2)])
 @torch.no_grad()

@@ -12,7 +12,12 @@ from torch_s2wav.denoising._corrector import Corrector
 from torch_s2wav.denoising._jets import Octave, Survey
 from torch_s2wav.denoising._noise import Noise
 from torch_s2wav.denoising._scales import local_pattern
-from torch_s2wav.denoising._spectrum import noise_unit, signal_to_noise, with_sharp_edges
+from torch_s2wav.denoising._spectrum import (
+    excess_gain,
+    noise_unit,
+    signal_to_noise,
+    with_sharp_edges,
+)
 from torch_s2wav.denoising._surface import Surface, degrees
 from torch_s2wav.transforms import WaveletTransform, add_harmonics, conjugate_harmonics
 
@@ -85,8 +90,8 @@ class Refinement(nn.Module):
         first = first * ((final + 1e-3) / (smooth / (smooth + 1 / _BOOST_AFTER) + 1e-3))[..., None]
         if noise.colour is not None:
             unit = unit * noise.colour.clamp(min=torch.finfo(unit.dtype).eps).sqrt()
-        estimate = first * unit.reciprocal()[..., None]
-        residual = flm * (mild / unit)[..., None] - estimate
+        estimate, white = (x * unit.reciprocal()[..., None] for x in (first, flm))
+        residual = white * mild[..., None] - estimate
         octaves, edge = cast(Sequence[Octave], self._octaves), _edge(snr)
         peaks = [edge[..., None] / 2 ** (x.index + 1) for x in octaves]
         pattern = local_pattern(noise, peaks, surface, [x.scalar for x in octaves])
@@ -98,13 +103,15 @@ class Refinement(nn.Module):
             surveys.append(survey)
             maps.append(its)
 
-        gain = unit * final * (degrees(flm) >= abs(self.spin)) * _trust(snr)
+        gain = final * (degrees(flm) >= abs(self.spin)) * _trust(snr)
 
         def finish(total: Tensor | None) -> Tensor:
             if total is None:
                 return first
             total = (total + conjugate_harmonics(total)) / 2 if self.real else total
-            return first + total * gain[..., None]
+            total = total * gain[..., None]
+            excess = excess_gain(total, estimate, white, snr) * final
+            return first + (total - white * excess[..., None]) * unit[..., None]
 
         return surveys, maps, finish
 

@@ -96,6 +96,20 @@ def _before_cut(excess: Tensor, error: Tensor) -> Tensor:
     return (1 - pad(chances, (_FIRST_CUT, _SIDE - 1)).cumsum(-1)).clamp(min=0)
 
 
+def excess_gain(correction: Tensor, estimate: Tensor, y: Tensor, snr: Tensor) -> Tensor:
+    """(..., L): by how much a correction clearly lifts the estimate's share of y above Wiener's.
+
+    At each degree the posterior mean of any signal has just that share, since E[x̂ y*] = E[x y*].
+    A correction oversteps it where strong and weak degrees lie in one octave. All are whitened.
+    """
+    power = squared_modulus(y).sum(-1) + 1
+    added, held = ((x * y.conj()).real.sum(-1) / power for x in (correction, estimate))
+    modes = 2 * torch.arange(y.shape[-2], dtype=snr.dtype, device=y.device) + 1
+    pooled, over = over_degrees(modes), held + added - snr / (1 + snr)
+    added, over = (over_degrees(x * modes) / pooled for x in (added, over))
+    return torch.minimum(added, over - 2 * pooled.rsqrt() / (1 + snr)).relu()
+
+
 def beyond_noise(
     removed: Tensor, noise: Noise, spin: int, real: bool, shards: Shards = WHOLE
 ) -> Tensor:
