@@ -1,5 +1,7 @@
 """The second pass of the learned denoiser, and how its weights stand beside the first's."""
 
+import math
+
 import pytest
 import torch
 
@@ -62,6 +64,19 @@ def test_a_step_down_to_a_weak_signal_is_no_cut(level):
     first, both = (pretrained(96, 2, passes).denoise_harmonics(noisy, 1.0) for passes in (1, 2))
     assert both[70:].norm() > 0.1 * noisy[70:].norm()
     assert (both - flm)[70:].norm() < 1.02 * (first - flm)[70:].norm()
+
+
+@pytest.mark.parametrize("cut", [40, 96])
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_steep_beam_is_undone_as_well_as_with_one_pass(cut, seed):
+    """Here the signal sinks below the noise within ten degrees, near l = 40."""
+    first, both = (pretrained(96, 0, passes) for passes in (1, 2))
+    transform, l = first.transform, torch.arange(96.0)
+    flm = s2w.gaussian_harmonics((5 + l) ** -2 * (l < cut), reality=True, seed=seed)
+    sky, beam = transform.harmonic.inverse()(flm), s2w.Beam(transform, fwhm=math.radians(10))
+    data = s2w.add_noise(beam(sky), transform, 30, seed=100 + seed)
+    before, after = (s2w.snr(sky, s2w.Restorer(d, beam)(*data), transform) for d in (first, both))
+    assert after > before - 0.1
 
 
 def test_a_padded_map_is_denoised_as_well_as_at_its_own_band_limit():

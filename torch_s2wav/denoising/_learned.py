@@ -210,7 +210,8 @@ class LearnedDenoiser(Denoiser):
         excess, error = excess_power(y, noise, transform.spin, transform.reality)
         degrees = (excess > 4 * error + allowance).nonzero()[:, -1].tolist()
         least = (transform.N, abs(transform.spin), transform.lam**transform.J_min, 16)
-        L = math.ceil(1.05 * max(*degrees, *least)) + 2
+        # A second pass also recovers some of the signal that is too weak to show in the spectrum.
+        L = math.ceil((1.05 if self.passes == 1 else 1.25) * max(*degrees, *least)) + 2
         if L > 0.9 * transform.L:
             return self
         with torch.random.fork_rng(devices=[]):

@@ -15,6 +15,7 @@ from torch_s2wav.denoising._scales import local_pattern
 from torch_s2wav.denoising._spectrum import (
     excess_gain,
     noise_unit,
+    rise,
     signal_to_noise,
     with_sharp_edges,
 )
@@ -24,6 +25,7 @@ from torch_s2wav.transforms import WaveletTransform, add_harmonics, conjugate_ha
 _LEAST_L = 24  # coarser octaves hold too little noise to repay their time
 _BOOST_BEFORE, _BOOST_AFTER = 12.0, 25.0  # as in the first pass
 _CLEANEST = 10**2.8  # the highest signal-to-noise ratio in training
+_STEEP = 4.0  # a rise of the noise, from 3l/4 to l, that counts as a steep beam
 _BLOCK = 16384  # points whose temporaries stay in the cache
 
 
@@ -103,7 +105,9 @@ class Refinement(nn.Module):
             surveys.append(survey)
             maps.append(its)
 
-        gain = final * (degrees(flm) >= abs(self.spin)) * _trust(snr)
+        # Under a steep beam, a correction made of an octave's strong degrees swamps its weak ones.
+        steep = 1 + ((rise(noise, lambda l: 3 * l // 4, snr) - 1) / _STEEP).square()
+        gain = snr / (snr + steep / _BOOST_AFTER) * (degrees(flm) >= abs(self.spin)) * _trust(snr)
 
         def finish(total: Tensor | None) -> Tensor:
             if total is None:

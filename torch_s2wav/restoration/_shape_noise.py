@@ -72,6 +72,24 @@ def b_mode_excess(given: IsotropicData, probe: Probe, low: int, high: int) -> tu
 def _depth(ratios: Tensor, inside: Tensor, surface: Surface) -> Tensor | float:
     """A smooth map of what two independent measurements of a ratio near 1 have in common."""
     width = _WIDTH / surface.L
+    local, correlation, misfit = _measure_depth(ratios, inside, surface, width)
+    error = width / (2 * surface.mean((inside > 0).to(inside.dtype))).sqrt()
+    found = correlation > (_SIGNIFICANT * error).tanh()
+    if not found.any():
+        return 1.0
+    sharp, its_correlation, its_misfit = _measure_depth(ratios, inside, surface, width / 2)
+    better = its_misfit < misfit  # as where the depth changes in steps
+    local = torch.where(surface.spread(better), sharp, local)
+    correlation = torch.where(better, its_correlation, correlation)
+    belief = torch.where(found, 2 * correlation / (1 + correlation), 0)
+    depth = local.exp().mean(0) ** surface.spread(belief)
+    return depth * surface.spread(surface.mean(ratios.mean(0) / depth, inside))
+
+
+def _measure_depth(
+    ratios: Tensor, inside: Tensor, surface: Surface, width: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Each ratio's smoothed logarithm, their correlation, and how badly each predicts the other."""
 
     def smoothed(f: Tensor) -> Tensor:
         return surface.scalar_synthesis(gaussian(surface.scalar_analysis(f), width))
@@ -82,10 +100,5 @@ def _depth(ratios: Tensor, inside: Tensor, surface: Surface) -> Tensor | float:
     first, second = local - surface.spread(surface.mean(local, inside))
     shared = surface.mean(first * second, inside)
     correlation = shared / surface.mean((first.square() + second.square()) / 2, inside)
-    error = width / (2 * surface.mean((inside > 0).to(inside.dtype))).sqrt()
-    found = correlation > (_SIGNIFICANT * error).tanh()
-    if not found.any():
-        return 1.0
-    belief = torch.where(found, 2 * correlation / (1 + correlation), 0)
-    depth = local.exp().mean(0) ** surface.spread(belief)
-    return depth * surface.spread(surface.mean(ratios.mean(0) / depth, inside))
+    misfit = surface.mean((local + ratios.flip(0) * (-local).exp()).mean(0), inside)
+    return local, correlation, misfit
