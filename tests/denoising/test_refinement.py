@@ -66,6 +66,14 @@ def test_a_step_down_to_a_weak_signal_is_no_cut(level):
     assert (both - flm)[70:].norm() < 1.02 * (first - flm)[70:].norm()
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_steep_fall_is_no_cut(seed):
+    flm = s2w.gaussian_harmonics(((26 - torch.arange(48)) / 1.5).exp().clamp(max=1e5), seed=seed)
+    noisy = flm + s2w.gaussian_harmonics(torch.ones(48), seed=10 + seed)
+    found = pretrained(48, 0, reality=False).denoise_harmonics(noisy, 1.0)
+    assert (found - flm)[24:27].norm() < 0.75 * flm[24:27].norm()
+
+
 @pytest.mark.parametrize("cut", [40, 96])
 @pytest.mark.parametrize("seed", [1, 2])
 def test_a_steep_beam_is_undone_as_well_as_with_one_pass(cut, seed):

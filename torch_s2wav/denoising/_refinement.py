@@ -15,7 +15,6 @@ from torch_s2wav.denoising._scales import local_pattern
 from torch_s2wav.denoising._spectrum import (
     excess_gain,
     noise_unit,
-    rise,
     signal_to_noise,
     with_sharp_edges,
 )
@@ -105,9 +104,8 @@ class Refinement(nn.Module):
             surveys.append(survey)
             maps.append(its)
 
-        # Under a steep beam, a correction made of an octave's strong degrees swamps its weak ones.
-        steep = 1 + ((rise(noise, lambda l: 3 * l // 4, snr) - 1) / _STEEP).square()
-        gain = snr / (snr + steep / _BOOST_AFTER) * (degrees(flm) >= abs(self.spin)) * _trust(snr)
+        gain = snr / (snr + _steepness(noise) / _BOOST_AFTER)
+        gain = gain * (degrees(flm) >= abs(self.spin)) * _trust(snr)
 
         def finish(total: Tensor | None) -> Tensor:
             if total is None:
@@ -140,6 +138,18 @@ def _edge(snr: Tensor) -> Tensor:
     l = torch.arange(L, dtype=snr.dtype, device=snr.device)
     odds = (snr / (0.03 + 1.2 * (l + 1).rsqrt())).clamp(max=100) ** 4
     return ((2 * l + 1) * odds / (1 + odds)).sum(-1, keepdim=True).clamp(min=min(L, 16) ** 2).sqrt()
+
+
+def _steepness(noise: Noise) -> Tensor | float:
+    """(..., L): 1, but large where the noise climbs as it does once a wide beam is undone.
+
+    There a correction, which is made of an octave's strong degrees, would swamp its weak ones.
+    """
+    if noise.colour is None:
+        return 1.0
+    colour = noise.colour.clamp(min=torch.finfo(noise.colour.dtype).tiny ** 0.5)
+    below = colour.index_select(-1, 3 * torch.arange(colour.shape[-1], device=colour.device) // 4)
+    return 1 + (((colour / below).clamp(1, 1e4) - 1) / _STEEP).square()
 
 
 def _trust(snr: Tensor) -> Tensor:

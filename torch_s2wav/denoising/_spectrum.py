@@ -67,26 +67,15 @@ def with_sharp_edges(snr: Tensor, y: Tensor, noise: Noise, spin: int, real: bool
     excess, error = excess_power(y, noise, spin, real, lambda x: x)
     shortfall = (snr - excess) / ((1 + snr) * error)
     snr = snr - (snr - _significant(excess, error)).relu() * (2 * (shortfall - 4)).sigmoid()
-    if y.shape[-2] <= _FIRST_CUT + _SIDE:
-        return snr
-    return snr * _before_cut(excess, error, rise(noise, lambda l: (l - _SIDE).clamp(min=0), snr))
+    return snr * _before_cut(excess, error) if y.shape[-2] > _FIRST_CUT + _SIDE else snr
 
 
-def rise(noise: Noise, lower: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
-    """(..., L): N_l over N at a `lower` degree, or 1 if that is less. Undoing a beam raises it."""
-    if noise.colour is None:
-        return torch.ones_like(like)
-    colour = noise.colour.clamp(min=torch.finfo(like.dtype).tiny ** 0.5)
-    below = colour.index_select(-1, lower(torch.arange(like.shape[-1], device=like.device)))
-    return (colour / below).clamp(1, 1e4)
-
-
-def _before_cut(excess: Tensor, error: Tensor, fall: Tensor) -> Tensor:
+def _before_cut(excess: Tensor, error: Tensor) -> Tensor:
     """For each degree, the chance that the signal has not yet dropped to nothing in one step.
 
     Each place for such a cut is weighed by a ratio of likelihoods: signal in the few degrees
     before it and noise alone in those after, against one level in both. All the rest must be noise.
-    The `fall` across the place, which the noise's own rise explains, does not count.
+    A fall that only continues that of the degrees before, as under a beam, does not count.
     """
 
     def onwards(x: Tensor) -> Tensor:
@@ -95,7 +84,8 @@ def _before_cut(excess: Tensor, error: Tensor, fall: Tensor) -> Tensor:
     places, modes = slice(_FIRST_CUT, excess.shape[-1] - _SIDE + 1), error**-2
     power = (1 + excess).clamp(1e-3, 1e6)
     means = torch.stack([power.roll(-i, -1) for i in range(_SIDE)]).mean(0)
-    before, after = 1 + ((means.roll(_SIDE, -1) - 1).relu() / fall)[..., places], means[..., places]
+    earlier, last = ((means.roll(i * _SIDE, -1)[..., places] - 1).relu() for i in (2, 1))
+    before, after = 1 + last * (last / (earlier + 1e-3)).clamp(max=1), means[..., places]
     count = _SIDE * modes[..., places]
     evidence = count * (2 * ((before + after) / 2).log() - before.log() + 1 - after)
     doubts = [
