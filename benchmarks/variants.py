@@ -7,7 +7,9 @@ Wigner transforms: they keep both signs of m, and the complex ones already share
 
 import argparse
 import importlib.util
+import itertools
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import torch
 
@@ -107,10 +109,18 @@ def backends(device: str) -> Iterator[Comparison]:
         )
 
 
+def passes(device: str) -> Iterator[Comparison]:
+    for L, spin in itertools.product((128, 512), (0, 2)):
+        analysis = s2w.WaveletTransform(L, 4, spin=spin, reality=spin == 0, device=device)
+        noisy, sigma = s2w.add_noise(s2w.simulate_sky(analysis, seed=0), analysis, 11, seed=1)
+        both = (s2w.LearnedDenoiser.pretrained(analysis, passes=n) for n in (2, 1))
+        two, one = (partial(x.requires_grad_(False), noisy, sigma) for x in both)
+        yield f"`LearnedDenoiser` with two passes over one, L = {L}, spin {spin}", two, one
+
+
 def main() -> None:
-    groups = {
-        f.__name__: f for f in (batch, gradients, learnable, reality, harmonics, threads, backends)
-    }
+    kinds = batch, gradients, learnable, reality, harmonics, threads, backends, passes
+    groups = {f.__name__: f for f in kinds}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=groups, default=list(groups))
     parser.add_argument("--device", default="cpu")
