@@ -28,7 +28,13 @@ from torch_s2wav.denoising._scales import (
     scaling_part,
     sum_scales,
 )
-from torch_s2wav.denoising._spectrum import excess_power, noise_unit, signal_to_noise
+from torch_s2wav.denoising._spectrum import (
+    BOOST_AFTER,
+    BOOST_BEFORE,
+    excess_power,
+    noise_unit,
+    signal_to_noise,
+)
 from torch_s2wav.denoising._surface import log_one_plus
 from torch_s2wav.transforms import (
     WaveletTransform,
@@ -38,8 +44,6 @@ from torch_s2wav.transforms import (
 )
 
 _OCTAVES = 16  # the last stands for the remainder
-# The mild filters, before and after shrinkage, are Wiener filters for a signal this much stronger.
-_BOOST_BEFORE, _BOOST_AFTER = 12.0, 25.0
 _TINY = 1e-20
 
 
@@ -231,7 +235,7 @@ class LearnedDenoiser(Denoiser):
         y = flm * unit.reciprocal()[..., None, None]
         snr = signal_to_noise(y, noise, self.transform.spin, self.transform.reality)
         # Shrinkage spills into degrees that hold no signal, and this empties them again.
-        final = (unit[..., None] * (snr / (snr + 1 / _BOOST_AFTER)))[..., None]
+        final = (unit[..., None] * (snr / (snr + 1 / BOOST_AFTER)))[..., None]
         scaling = scaling_part(self.transform, self.synthesis, flm, noise)
 
         def finish(total: Tensor) -> Tensor:
@@ -241,7 +245,7 @@ class LearnedDenoiser(Denoiser):
 
     def _survey(self, y: Tensor, snr: Tensor, noise: Noise) -> Iterator[_Scale]:
         """Each scale in turn, from coarse to fine. Only it and its child are in memory."""
-        wiener, mild = snr / (snr + 1), snr / (snr + 1 / _BOOST_BEFORE)
+        wiener, mild = snr / (snr + 1), snr / (snr + 1 / BOOST_BEFORE)
         power, nominal_degrees = power_and_degrees(self.transform, y)
         if noise.colour is not None:
             power = power * noise.colour.clamp(min=torch.finfo(power.dtype).eps).unsqueeze(-2)

@@ -13,6 +13,8 @@ from torch_s2wav.denoising._jets import Octave, Survey
 from torch_s2wav.denoising._noise import Noise
 from torch_s2wav.denoising._scales import local_pattern
 from torch_s2wav.denoising._spectrum import (
+    BOOST_AFTER,
+    BOOST_BEFORE,
     excess_gain,
     noise_unit,
     signal_to_noise,
@@ -22,7 +24,6 @@ from torch_s2wav.denoising._surface import Surface, degrees
 from torch_s2wav.transforms import WaveletTransform, add_harmonics, conjugate_harmonics
 
 _LEAST_L = 24  # coarser octaves hold too little noise to repay their time
-_BOOST_BEFORE, _BOOST_AFTER = 12.0, 25.0  # as in the first pass
 _CLEANEST = 10**2.8  # the highest signal-to-noise ratio in training
 _STEEP = 4.0  # a rise of the noise, from 3l/4 to l, that counts as a steep beam
 _BLOCK = 16384  # points whose temporaries stay in the cache
@@ -87,8 +88,8 @@ class Refinement(nn.Module):
         y = flm * unit.reciprocal()[..., None]
         smooth = signal_to_noise(y, noise, self.spin, self.real)
         snr = with_sharp_edges(smooth, y, noise, self.spin, self.real)
-        final, mild = snr / (snr + 1 / _BOOST_AFTER), snr / (snr + 1 / _BOOST_BEFORE)
-        first = first * ((final + 1e-3) / (smooth / (smooth + 1 / _BOOST_AFTER) + 1e-3))[..., None]
+        final, mild = snr / (snr + 1 / BOOST_AFTER), snr / (snr + 1 / BOOST_BEFORE)
+        first = first * ((final + 1e-3) / (smooth / (smooth + 1 / BOOST_AFTER) + 1e-3))[..., None]
         if noise.colour is not None:
             unit = unit * noise.colour.clamp(min=torch.finfo(unit.dtype).eps).sqrt()
         estimate, white = (x * unit.reciprocal()[..., None] for x in (first, flm))
@@ -104,7 +105,7 @@ class Refinement(nn.Module):
             surveys.append(survey)
             maps.append(its)
 
-        gain = snr / (snr + _steepness(noise) / _BOOST_AFTER)
+        gain = snr / (snr + _steepness(noise) / BOOST_AFTER)
         gain = gain * (degrees(flm) >= abs(self.spin)) * _trust(snr)
 
         def finish(total: Tensor | None) -> Tensor:

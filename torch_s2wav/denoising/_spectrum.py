@@ -8,10 +8,13 @@ from torch.nn.functional import pad, softplus
 
 from torch_s2wav.denoising._arguments import magnitude
 from torch_s2wav.denoising._noise import Noise
+from torch_s2wav.denoising._surface import degrees
 from torch_s2wav.fields import power_spectrum
 from torch_s2wav.grids import WHOLE, Shards
 from torch_s2wav.transforms import squared_modulus
 
+# The mild filters, before and after shrinkage, are Wiener filters for a signal this much stronger.
+BOOST_BEFORE, BOOST_AFTER = 12.0, 25.0
 _WINDOW = (0.2, 0.5, 0.85, 1.0, 0.85, 0.5, 0.2)  # over neighbouring degrees
 _MARGIN = 0.5  # standard errors by which a degree's power must exceed the noise
 _OCTAVE_FALL = 40  # as l^−5.3, which is steeper than skies and planets are without a beam
@@ -106,7 +109,7 @@ def excess_gain(correction: Tensor, estimate: Tensor, y: Tensor, snr: Tensor) ->
     """
     power = squared_modulus(y).sum(-1) + 1
     added, held = ((x * y.conj()).real.sum(-1) / power for x in (correction, estimate))
-    modes = 2 * torch.arange(y.shape[-2], dtype=snr.dtype, device=y.device) + 1
+    modes = 2 * degrees(y) + 1
     pooled, over = over_degrees(modes), held + added - snr / (1 + snr)
     added, over = (over_degrees(x * modes) / pooled for x in (added, over))
     return torch.minimum(added, over - 2 * pooled.rsqrt() / (1 + snr)).relu()
